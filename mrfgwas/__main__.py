@@ -1,0 +1,3 @@
+from mrfgwas.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Who is analysed: samples joined to their traits, covariates and groups."""

@@ -1,0 +1,1 @@
+"""Where and how work runs: budgets, checkpoints, SLURM and Dask."""

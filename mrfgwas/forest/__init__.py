@@ -1,0 +1,1 @@
+"""The multivariate random forest and its permutation importance."""

@@ -1,0 +1,1 @@
+"""The nearest gene, and the built-in gene tables."""

@@ -1,0 +1,1 @@
+"""The 2-bit genotype matrix and its kernels."""

@@ -1,0 +1,1 @@
+"""From scores to findings: cuts, tests, p-values and loci."""

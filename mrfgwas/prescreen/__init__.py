@@ -1,0 +1,1 @@
+"""Which variants the forest sees: the LASSO and the hub scan."""

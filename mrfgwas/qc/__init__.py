@@ -1,0 +1,1 @@
+"""Variant filters and LD pruning."""

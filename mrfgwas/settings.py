@@ -1,0 +1,275 @@
+"""Every option of a run, once. Flags, config keys, help and the reference all come from here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+GENOTYPE_OPTIONS = ("bfile", "pfile", "vcf", "bgen", "gen")
+BUILT_IN_GENES = {
+    "grch37": "GRCh37",
+    "hg19": "GRCh37",
+    "grch38": "GRCh38",
+    "hg38": "GRCh38",
+    "grcm38": "GRCm38",
+    "mm10": "GRCm38",
+}
+
+# The paper's filters. They apply where the input holds the values; an explicit one must apply.
+DEFAULT_MIN_INFO = 0.5
+DEFAULT_MIN_POSTERIOR = 0.9
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "maf": 0.0,
+        "geno": 1.0,
+        "prescreen_min": 0,
+        "prescreen_max": 0,
+        "partners": 0,
+        "trees": 500,
+        "mtry": 1 / 3,
+        "sample_fraction": 0.632,
+        "min_leaf": 5,
+        "max_depth": 0,
+        "split": "paper",
+        "loss": "euclidean",
+        "missing_calls": "category",
+        "shuffle": "random",
+    },
+}
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=0)]
+Positive = Annotated[int, Field(ge=1)]
+
+
+class Pruning(NamedTuple):
+    window: int
+    in_kb: bool
+    step: int
+    r2: float
+
+
+def _option(stage: str, default: Any, text: str, metavar: str | None = None, **limits: Any) -> Any:
+    extra: dict[str, Any] = {"stage": stage, "metavar": metavar}
+    return Field(default, description=text, json_schema_extra=extra, **limits)
+
+
+class Settings(BaseModel):
+    """The resolved settings of a run. `Settings(preset="paper")` applies that preset."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    bfile: tuple[Path, ...] = _option(
+        "Genotypes",
+        (),
+        "PLINK 1 fileset (bed, bim, fam). Genotype options can be repeated, and {chr} in a name "
+        "stands for each chromosome's file.",
+        "PREFIX",
+    )
+    pfile: tuple[Path, ...] = _option(
+        "Genotypes", (), "PLINK 2 fileset (pgen, pvar, psam).", "PREFIX"
+    )
+    vcf: tuple[Path, ...] = _option("Genotypes", (), "VCF, gzipped VCF or BCF.", "FILE")
+    bgen: tuple[Path, ...] = _option("Genotypes", (), "BGEN 1.1 to 1.3.", "FILE")
+    gen: tuple[Path, ...] = _option("Genotypes", (), "Oxford gen file; needs --sample.", "FILE")
+    sample: Path | None = _option("Genotypes", None, "Oxford sample file for --bgen or --gen.")
+    ref_allele: Literal["unknown", "first", "last"] = _option(
+        "Genotypes", "unknown", "Which allele of a BGEN or gen file is the reference."
+    )
+
+    pheno: Path | None = _option("Tables", None, "Trait table: sample IDs, then the traits.")
+    pheno_name: tuple[str, ...] = _option(
+        "Tables", (), "Traits to use, with commas and ranges (PC1-PC50). Otherwise all.", "NAMES"
+    )
+    covar: Path | None = _option("Tables", None, "Covariate table.")
+    covar_name: tuple[str, ...] = _option(
+        "Tables", (), "Covariates to use. Otherwise all columns of --covar.", "NAMES"
+    )
+    categorical: tuple[str, ...] = _option(
+        "Tables", (), "Covariates whose numbers are categories.", "NAMES"
+    )
+    group: str | None = _option(
+        "Tables",
+        None,
+        "Analyse each value of this column apart. 'sex' falls back to the genotype files.",
+        "COLUMN",
+    )
+    minus_nine: Literal["auto", "missing", "value"] = _option(
+        "Tables", "auto", "What -9 means. 'auto' is missing, but stops if -9 could be a value."
+    )
+    decimal: Literal["auto", "point", "comma"] = _option(
+        "Tables", "auto", "The decimal mark of the tables."
+    )
+    encoding: str | None = _option(
+        "Tables", None, "Encoding of tables that are not Unicode, such as cp1252.", "NAME"
+    )
+
+    keep: Path | None = _option("Subsets", None, "Analyse only these samples.")
+    remove: Path | None = _option("Subsets", None, "Leave out these samples.")
+    extract: Path | None = _option("Subsets", None, "Analyse only these variant IDs.")
+    exclude: Path | None = _option("Subsets", None, "Leave out these variant IDs.")
+    chr: tuple[str, ...] = _option(
+        "Subsets", (), "Analyse only these chromosomes (1-22,X).", "NAMES"
+    )
+    force_include: Path | None = _option(
+        "Subsets", None, "Variant IDs that pass the pre-screen and every filter but 'no variance'."
+    )
+
+    info_file: tuple[Path, ...] = _option(
+        "QC", (), "Imputation scores, for genotype files that lack them.", "FILE"
+    )
+    min_info: Share | None = _option(
+        "QC", None, f"Lowest imputation score kept: {DEFAULT_MIN_INFO} where there are scores."
+    )
+    min_posterior: Share | None = _option(
+        "QC",
+        None,
+        f"Less certain calls become missing: {DEFAULT_MIN_POSTERIOR} where the input has "
+        "probabilities or dosages.",
+    )
+    maf: float = _option("QC", 0.01, "Lowest minor allele frequency kept.", ge=0, le=0.5)
+    geno: Share = _option("QC", 0.1, "Largest share of missing calls in a variant.")
+    mind: Share = _option("QC", 1.0, "Largest share of missing calls in a sample.")
+    hwe: Share = _option("QC", 0.0, "Drop variants with a Hardy-Weinberg p-value below this.")
+    indep_pairwise: tuple[str, int, float] = _option(
+        "QC",
+        ("50", 5, 0.8),
+        "LD pruning as in PLINK 1.9. The window counts variants, or is a length such as 500kb.",
+        "WINDOW STEP R2",
+    )
+    no_prune: bool = _option("QC", False, "Skip LD pruning.")
+
+    transform: Literal["none", "rank-normal"] = _option(
+        "Traits", "none", "'rank-normal' tames skewed traits and outliers."
+    )
+    pcs: Count = _option("Traits", 0, "Adjust for this many genotype principal components.")
+
+    prescreen: Literal["lasso", "none"] = _option(
+        "Pre-screen", "lasso", "'none' grows the forest on every variant."
+    )
+    prescreen_min: Count = _option(
+        "Pre-screen", 500, "Fill the LASSO's choice up to this many variants."
+    )
+    prescreen_max: Count = _option(
+        "Pre-screen", 5000, "Most variants that the LASSO keeps; 0 for no limit."
+    )
+    cv_folds: int = _option("Pre-screen", 5, "Folds that choose the LASSO's penalty.", ge=2)
+    hubs: Count = _option(
+        "Pre-screen", 10, "Leading loci tested for an interaction with every variant."
+    )
+    partners: Count = _option(
+        "Pre-screen", 200, "Best interaction partners of the hubs that join the forest."
+    )
+
+    trees: Positive = _option("Forest", 2000, "Number of trees.")
+    mtry: float = _option(
+        "Forest", 0.1, "Candidates at each node: a count, or a fraction below 1.", gt=0
+    )
+    sample_fraction: float = _option(
+        "Forest", 0.632, "Share of samples drawn, without replacement, for a tree.", gt=0, lt=1
+    )
+    min_leaf: Positive = _option("Forest", 5, "Fewest samples in a leaf.")
+    max_depth: Count = _option("Forest", 6, "Most splits from root to leaf; 0 for no limit.")
+    split: Literal["whitened", "paper", "euclidean"] = _option(
+        "Forest", "whitened", "The split rule."
+    )
+    loss: Literal["whitened", "euclidean"] = _option(
+        "Forest", "whitened", "Measure error, in PVIM and the LASSO, on whitened or given traits."
+    )
+    missing_calls: Literal["fill", "category"] = _option(
+        "Forest", "fill", "A missing call becomes the commonest call, or is a fourth category."
+    )
+    shuffle: Literal["exact", "random"] = _option(
+        "Forest", "exact", "PVIM as the mean over all permutations, or from one draw per tree."
+    )
+
+    top_fraction: float = _option(
+        "Selection", 0.05, "The max-ratio cut looks at this top share of ranks.", gt=0, le=1
+    )
+    ratios: Positive = _option("Selection", 5, "Cut at the deepest of this many largest ratios.")
+    threshold: float | None = _option(
+        "Selection", None, "Select PVIM above this value, in place of the max-ratio cut."
+    )
+    permutations: Count = _option(
+        "Selection", 0, "Repeats on permuted traits, which give PVIM its p-values."
+    )
+    alpha: float = _option("Selection", 0.05, "Family-wise error rate.", gt=0, lt=1)
+    pairs: Count = _option("Selection", 100, "Interacting pairs listed for each group.")
+    clump_r2: Share = _option("Selection", 0.2, "Least r2 with its lead for a hit to join a locus.")
+    clump_kb: Count = _option("Selection", 1000, "Farthest that a locus reaches from its lead.")
+
+    genes: str | None = _option(
+        "Genes and report",
+        None,
+        "Gene file, or a built-in table: GRCh37, GRCh38, GRCm38 (hg19, hg38, mm10).",
+        "FILE|BUILD",
+    )
+    shape_model: Path | None = _option(
+        "Genes and report", None, "Model from 'mrfgwas pca', to draw how hits move the shape."
+    )
+
+    preset: Literal["default", "paper"] = _option(
+        "Run", "default", "'paper' starts from the published method's settings."
+    )
+    out: Path = _option("Run", Path("mrfgwas"), "Prefix of the output files.", "PREFIX")
+    seed: Count = _option("Run", 1, "Seed of every random choice.")
+    threads: Positive | None = _option("Run", None, "Threads. Otherwise the job's allocation.")
+    memory: Positive | None = _option(
+        "Run", None, "Memory limit. Otherwise the job's allocation.", "MIB"
+    )
+
+    @property
+    def pruning(self) -> Pruning | None:
+        if self.no_prune:
+            return None
+        window, step, r2 = self.indep_pairwise
+        return Pruning(int(window.removesuffix("kb")), window.endswith("kb"), step, r2)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_preset(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return PRESETS.get(str(given.get("preset")), {}) | given
+
+    @field_validator(
+        *GENOTYPE_OPTIONS, "info_file", "pheno_name", "covar_name", "categorical", mode="before"
+    )
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else (value,)
+
+    @field_validator("chr", mode="before")
+    @classmethod
+    def _chromosomes_are_text(cls, value: Any) -> tuple[str, ...]:
+        return tuple(map(str, value if isinstance(value, list | tuple) else [value]))
+
+    @field_validator("indep_pairwise", mode="before")
+    @classmethod
+    def _valid_pruning(cls, value: Any) -> tuple[str, int, float]:
+        parts = value.split() if isinstance(value, str) else value
+        try:
+            window, step, r2 = str(parts[0]).lower(), int(str(parts[1])), float(parts[2])
+            shortest = 1 if window.endswith("kb") else 2
+            valid = len(parts) == 3 and int(window.removesuffix("kb")) >= shortest
+        except (ValueError, TypeError, LookupError):
+            valid = False
+        if not (valid and step >= 1 and 0 < r2 < 1):
+            raise ValueError("give a window, a step and an r2 between 0 and 1, as in 50 5 0.8")
+        return window, step, r2
+
+    @field_validator("mtry")
+    @classmethod
+    def _count_or_fraction(cls, value: float) -> float:
+        if value > 1 and value != int(value):
+            raise ValueError("give a whole number, or a fraction below 1")
+        return value
+
+    @model_validator(mode="after")
+    def _floor_below_cap(self) -> Self:
+        if 0 < self.prescreen_max < self.prescreen_min:
+            raise ValueError(
+                f"--prescreen-min ({self.prescreen_min}) is above --prescreen-max "
+                f"({self.prescreen_max}); change one of them"
+            )
+        return self

@@ -1,0 +1,1 @@
+"""The paper's simulation designs, rival screeners and metrics."""

@@ -1,0 +1,1 @@
+"""Trait adjustment, whitening, Procrustes alignment and PCA."""

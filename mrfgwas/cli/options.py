@@ -1,0 +1,149 @@
+"""Flags made from `Settings`."""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
+
+import typer
+
+from mrfgwas.cli import console
+from mrfgwas.settings import PRESETS, Settings
+
+Command = Callable[..., None]
+
+Prefix = Annotated[Path, typer.Argument(metavar="PREFIX", help="The --out of an earlier run.")]
+
+_Config = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings; flags override them.")
+]
+_Quiet = Annotated[
+    bool, typer.Option("--quiet", help="Show only warnings and errors.", rich_help_panel="Run")
+]
+
+
+class Option(NamedTuple):
+    name: str
+    flag: str
+    stage: str
+    metavar: str
+    text: str
+    default: str
+    paper: str
+
+
+def describe_options() -> list[Option]:
+    """What `--help` and the reference page say of each option."""
+    options = []
+    for name, field in Settings.model_fields.items():
+        extra: Any = field.json_schema_extra
+        options.append(
+            Option(
+                name=name,
+                flag="--" + name.replace("_", "-"),
+                stage=extra["stage"],
+                metavar=extra["metavar"] or _metavar(field.annotation),
+                text=field.description or "",
+                default=_shown(field.default),
+                paper=_shown(PRESETS["paper"].get(name)),
+            )
+        )
+    return options
+
+
+def with_run_options(command: Command) -> Command:
+    """Replace a command's `settings` parameter by a config file and all of `run`'s flags."""
+
+    @wraps(command)
+    def call(config: Path | None, quiet: bool, **arguments: Any) -> None:
+        from mrfgwas.formats.config import resolve_settings
+
+        if quiet:
+            console.be_quiet()
+        given = _take_given(arguments, Settings.model_fields)
+        command(settings=resolve_settings(config, given), **arguments)
+
+    parameters = [
+        _parameter("config", _Config, None),
+        *_flags(Settings.model_fields, show_defaults=True),
+        _parameter("quiet", _Quiet, False),
+        *_own_parameters(command, "settings"),
+    ]
+    return _signed(call, parameters)
+
+
+def with_some_options(*names: str) -> Callable[[Command], Command]:
+    """Replace a command's `given` parameter by these flags; it receives those that were given."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def call(**arguments: Any) -> None:
+            given = _take_given(arguments, names)
+            command(given=given, **arguments)
+
+        flags = _flags(names, show_defaults=False)
+        return _signed(call, [*_own_parameters(command, "given"), *flags])
+
+    return decorate
+
+
+def _take_given(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    values = {name: arguments.pop(name) for name in names}
+    return {name: value for name, value in values.items() if value is not None and value != []}
+
+
+def _flags(names: Collection[str], show_defaults: bool) -> list[inspect.Parameter]:
+    # Every flag defaults to None, which tells "not given" from "given with the default value".
+    parameters = []
+    for option in describe_options():
+        if option.name in names:
+            flag = typer.Option(
+                option.flag,
+                help=option.text,
+                metavar=option.metavar or None,
+                show_default=show_defaults and (option.default or False),
+                rich_help_panel=option.stage,
+            )
+            kind = _flag_type(Settings.model_fields[option.name].annotation)
+            parameters.append(_parameter(option.name, Annotated[kind | None, flag], None))
+    return parameters
+
+
+def _flag_type(annotation: Any) -> Any:
+    """Values reach `Settings` as text, so that flags and config files share one validation."""
+    if get_origin(annotation) is tuple:
+        return list[str] if ... in get_args(annotation) else tuple[str, str, str]
+    return bool if annotation is bool else str
+
+
+def _metavar(annotation: Any) -> str:
+    if get_origin(annotation) is Literal:
+        return "|".join(get_args(annotation))
+    names = {"Path": "FILE", "float": "X", "int": "N"}
+    return next((shown for kind, shown in names.items() if kind in str(annotation)), "")
+
+
+def _shown(value: Any) -> str:
+    if value is None or value is False:
+        return ""
+    if isinstance(value, tuple):
+        return " ".join(map(str, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _own_parameters(command: Command, replaced: str) -> list[inspect.Parameter]:
+    parameters = inspect.signature(command).parameters.values()
+    return [own.replace(kind=own.KEYWORD_ONLY) for own in parameters if own.name != replaced]
+
+
+def _parameter(name: str, annotation: Any, default: Any) -> inspect.Parameter:
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+def _signed(command: Any, parameters: list[inspect.Parameter]) -> Command:
+    command.__signature__ = inspect.Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command

@@ -1,0 +1,38 @@
+"""`select` and `report`, which work on a finished run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mrfgwas.cli.options import Prefix, with_some_options
+from mrfgwas.cli.run import print_hits
+
+
+@with_some_options("top_fraction", "ratios", "threshold", "alpha")
+def select(
+    prefix: Prefix,
+    given: dict[str, Any],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="PREFIX", help="Also save the new cut as a full set of results."),
+    ] = None,
+) -> None:
+    """Cut a finished run again with another rule, without refitting.
+
+    Example: mrfgwas select results/faces --threshold 0.002 > hits.tsv
+    """
+    from mrfgwas.stages.reselect import select_again
+
+    print_hits(select_again(prefix, given, out).selected)
+
+
+@with_some_options("shape_model")
+def report(prefix: Prefix, given: dict[str, Any]) -> None:
+    """Draw the report again, and save its figures as PNG and PDF in PREFIX.figures.
+
+    Example: mrfgwas report results/faces --shape-model faces.shape.npz
+    """
+    from mrfgwas.stages.outputs import redraw_report
+
+    redraw_report(prefix, given)

@@ -1,0 +1,89 @@
+"""`run`, `demo` and `qc`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mrfgwas.cli import console
+from mrfgwas.cli.options import with_run_options
+from mrfgwas.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@with_run_options
+def run(
+    settings: Settings,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run",
+            help="Check the inputs, and estimate time, memory and disk.",
+            rich_help_panel="Run",
+        ),
+    ] = False,
+    dask: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS|FILE",
+            help="Run the trees and permutations on this Dask scheduler.",
+            rich_help_panel="Run",
+        ),
+    ] = None,
+) -> None:
+    """Rank variants by their importance to the traits, test them, and name their genes.
+
+    After an interruption, the same command resumes. Examples:
+
+    mrfgwas run --bfile cohort --pheno faces.tsv --genes GRCh37 --out results/faces
+
+    mrfgwas run --vcf 'chr{chr}.vcf.gz' --pheno faces.tsv --pcs 4 --group sex
+
+    mrfgwas run study.toml --permutations 199
+    """
+    from mrfgwas import pipeline
+
+    if dry_run:
+        console.print_result(pipeline.dry_run(settings))
+    elif dask is None:
+        print_hits(pipeline.run(settings).selected)
+    else:
+        from mrfgwas.cluster import run_on_dask
+
+        print_hits(run_on_dask(settings, dask).selected)
+
+
+def demo(
+    out: Annotated[
+        Path, typer.Option(metavar="PREFIX", help="Prefix of the cohort and its results.")
+    ] = Path("mrfgwas-demo/demo"),
+) -> None:
+    """Simulate a small cohort with planted SNPs, run it, and show what was found.
+
+    Example: mrfgwas demo --out scratch/demo
+    """
+    from mrfgwas.demo import run_demo
+
+    console.print_result(run_demo(out))
+
+
+@with_run_options
+def qc(settings: Settings) -> None:
+    """Filter and prune alone, and write what is left as a PLINK fileset.
+
+    Example: mrfgwas qc --vcf imputed.vcf.gz --min-info 0.8 --out clean
+    """
+    from mrfgwas import pipeline
+
+    console.print_result(pipeline.run_qc_alone(settings))
+
+
+def print_hits(hits: "pd.DataFrame") -> None:
+    columns = ["RANK", "CHROM", "POS", "ID", "PVIM", "P_FWER", "SIGNIFICANT"]
+    if hits["GENE"].notna().any():
+        columns.append("GENE")
+    if (hits["GROUP"] != "all").any():
+        columns.insert(0, "GROUP")
+    console.print_result(hits, columns)

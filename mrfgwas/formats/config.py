@@ -1,0 +1,113 @@
+"""Config files, and the one way from flags, files and presets to `Settings`."""
+
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from mrfgwas.errors import InputError, suggest
+from mrfgwas.formats.text import read_text
+from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, Settings
+
+CONFIG_VERSION = 1
+_VERSION_KEY = "format_version"
+_PATH_OPTIONS = {
+    name for name, field in Settings.model_fields.items() if "Path" in str(field.annotation)
+}
+
+
+def resolve_settings(config: Path | None, given: Mapping[str, Any]) -> Settings:
+    """`given` overrides the config file, which overrides the preset."""
+    stored = {} if config is None else _read_config(config)
+    if any(name in given for name in GENOTYPE_OPTIONS):
+        stored = {name: value for name, value in stored.items() if name not in GENOTYPE_OPTIONS}
+    if "indep_pairwise" in given:
+        stored.pop("no_prune", None)
+    return _validate(stored | dict(given), config, from_file=set(stored) - set(given))
+
+
+def settings_from_record(record: Mapping[str, Any], folder: Path) -> Settings:
+    """The inverse of `settings_record`."""
+    return _validate(_map_paths(record, lambda path: folder / path), None, from_file=set())
+
+
+def settings_record(settings: Settings, folder: Path) -> dict[str, Any]:
+    """Settings as plain values. Relative paths start at `folder`, so a project can be moved."""
+
+    def from_folder(path: Path) -> Path:
+        if path.is_absolute():
+            return path
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
+
+    return _map_paths(settings.model_dump(mode="json", exclude_none=True), from_folder)
+
+
+def with_absolute_paths(settings: Settings) -> Settings:
+    return Settings(**_map_paths(settings.model_dump(), Path.absolute))
+
+
+def config_text(record: Mapping[str, Any]) -> str:
+    values = {_VERSION_KEY: CONFIG_VERSION} | {k: v for k, v in record.items() if v != []}
+    return tomli_w.dumps({name.replace("_", "-"): value for name, value in values.items()})
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"this is not valid TOML: {error}. Write one `key = value` a line, with text in "
+            "straight quotes and a point in decimal numbers.",
+            path,
+        ) from None
+    values: dict[str, Any] = {}
+    for key, value in document.items():
+        name = key.lower().removeprefix("--").replace("-", "_")
+        if isinstance(value, dict):
+            raise InputError(f"remove the heading [{key}]: keys stand at the top level.", path)
+        if name in values:
+            raise InputError(f"'{key}' is given twice, in two spellings. Keep one.", path)
+        values[name] = value
+    version = values.pop(_VERSION_KEY, CONFIG_VERSION)
+    if version != CONFIG_VERSION:
+        raise InputError(
+            f"format-version is {version!r}, and this mrfgwas reads {CONFIG_VERSION}. "
+            "Upgrade mrfgwas.",
+            path,
+        )
+    return _map_paths(values, lambda relative: path.parent / relative.expanduser())
+
+
+def _map_paths(values: Mapping[str, Any], change: Callable[[Path], Path]) -> dict[str, Any]:
+    def changed(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [changed(item) for item in value]
+        return str(change(Path(value))) if isinstance(value, str | Path) else value
+
+    def is_path(name: str, value: Any) -> bool:
+        return name in _PATH_OPTIONS or (
+            name == "genes" and str(value).lower() not in BUILT_IN_GENES
+        )
+
+    return {name: changed(v) if is_path(name, v) else v for name, v in values.items()}
+
+
+def _validate(values: dict[str, Any], config: Path | None, from_file: set[str]) -> Settings:
+    try:
+        return Settings(**values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not problem["loc"]:
+        raise InputError(f"{cause}.")
+    name = str(problem["loc"][0])
+    key = name.replace("_", "-")
+    path = config if name in from_file else None
+    if problem["type"] == "extra_forbidden":
+        known = (option.replace("_", "-") for option in Settings.model_fields)
+        raise InputError(f"there is no option '{key}'.{suggest(key, known)}", path)
+    raise InputError(f"{key if path else '--' + key} is {problem['input']!r}: {cause}.", path)

@@ -1,0 +1,161 @@
+"""The stored results of a run: its tables and its manifest."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.atomic import with_suffix
+from mrfgwas.formats.config import config_text
+from mrfgwas.formats.text import read_text
+from mrfgwas.formats.tsv import read_tsv, write_tsv
+
+RESULTS_VERSION = 1
+
+# Gives the temporary path at which to write `PREFIX.suffix`.
+Destination: TypeAlias = Callable[[str], Path]
+
+_TEXT, _WHOLE, _REAL, _FLAG = "str", "Int64", "float64", "bool"
+
+VARIANT_COLUMNS = {
+    "CHROM": _TEXT,
+    "POS": _WHOLE,
+    "ID": _TEXT,
+    "A1": _TEXT,
+    "A2": _TEXT,
+    "A1_FREQ": _REAL,
+    "GROUP": _TEXT,
+    "RANK": _WHOLE,
+    "PVIM": _REAL,
+    "PVIM_SE": _REAL,
+    "SCREENED": _FLAG,
+    "SELECTED": _FLAG,
+    "P_CCA": _REAL,
+    "GENE": _TEXT,
+    "GENE_ID": _TEXT,
+    "GENE_DIST": _WHOLE,
+    "P_NONADDITIVE": _REAL,
+    "P_INTERACTION": _REAL,
+    "P_PVIM": _REAL,
+    "Q_PVIM": _REAL,
+    "P_FWER": _REAL,
+    "SIGNIFICANT": _FLAG,
+    "LOCUS": _TEXT,
+    "REF": _TEXT,
+}
+INTERACTION_COLUMNS = {
+    "ID1": _TEXT,
+    "ID2": _TEXT,
+    "GENE1": _TEXT,
+    "GENE2": _TEXT,
+    "GROUP": _TEXT,
+    "PVIM1": _REAL,
+    "PVIM2": _REAL,
+    "PVIM_JOINT": _REAL,
+    "PVIM_INTERACTIVE": _REAL,
+    "P_INTERACTION": _REAL,
+    "P_FWER": _REAL,
+    "SIGNIFICANT": _FLAG,
+    "RANK": _WHOLE,
+    "TREES": _WHOLE,
+    "CHROM1": _TEXT,
+    "POS1": _WHOLE,
+    "CHROM2": _TEXT,
+    "POS2": _WHOLE,
+}
+EFFECT_COLUMNS = {
+    "CHROM": _TEXT,
+    "POS": _WHOLE,
+    "ID": _TEXT,
+    "A1": _TEXT,
+    "GROUP": _TEXT,
+    "RANK": _WHOLE,
+    "TRAIT": _TEXT,
+    "PVIM": _REAL,
+    "BETA": _REAL,
+}
+_TABLES = {
+    "variants": VARIANT_COLUMNS,
+    "interactions": INTERACTION_COLUMNS,
+    "effects": EFFECT_COLUMNS,
+}
+
+
+@dataclass(frozen=True)
+class Results:
+    """A run's tables, with the columns of the files of the same names."""
+
+    variants: pd.DataFrame
+    interactions: pd.DataFrame
+    effects: pd.DataFrame
+    manifest: dict[str, Any]
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """The variants that are selected or significant."""
+        hits = self.variants["SELECTED"] | self.variants["SIGNIFICANT"]
+        return self.variants[hits].reset_index(drop=True)
+
+
+def with_columns(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+    """Put a table into its published column order and types."""
+    return frame[list(columns)].astype(columns).reset_index(drop=True)
+
+
+def write_results(results: Results, destination: Destination) -> None:
+    for name in (*_TABLES, "selected"):
+        write_tsv(getattr(results, name), destination(f"{name}.tsv"))
+    destination("config.toml").write_text(config_text(results.manifest["settings"]), "utf-8")
+    write_manifest(results.manifest, destination("json"))
+
+
+def write_manifest(manifest: dict[str, Any], path: Path) -> None:
+    path.write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
+
+
+def read_results(prefix: Path) -> Results:
+    manifest = _read_manifest(with_suffix(prefix, "json"))
+    tables = {
+        name: _read_table(with_suffix(prefix, f"{name}.tsv"), columns, manifest["rows"][name])
+        for name, columns in _TABLES.items()
+    }
+    return Results(**tables, manifest=manifest)
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        raise InputError("no such file. Give the --out prefix of a finished run.", path)
+    try:
+        manifest = json.loads(read_text(path))
+        version = manifest["format_version"]
+    except (ValueError, LookupError, TypeError):
+        raise InputError("this is not a manifest of mrfgwas, or it is damaged.", path) from None
+    if version != RESULTS_VERSION:
+        raise InputError(
+            f"the results have format version {version}, and this mrfgwas reads "
+            f"{RESULTS_VERSION}. Upgrade mrfgwas.",
+            path,
+        )
+    if not {"rows", "settings", "groups", "warnings"} <= manifest.keys():
+        raise InputError("this manifest holds no results. Give the prefix of a `run`.", path)
+    return manifest
+
+
+def _read_table(path: Path, columns: dict[str, str], n_rows: int) -> pd.DataFrame:
+    table = read_tsv(path)
+    remedy = "Restore the file, or repeat the run."
+    if lacking := [name for name in columns if name not in table]:
+        raise InputError(f"the column {lacking[0]} is missing. {remedy}", path)
+    if len(table) != n_rows:
+        raise InputError(f"found {len(table):,} rows, but the run wrote {n_rows:,}. {remedy}", path)
+    for name, kind in columns.items():
+        try:
+            if kind != _TEXT:
+                table[name] = pd.to_numeric(table[name]).astype(kind)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"column {name} is damaged ({error}). {remedy}", path) from None
+    return with_columns(table, columns)

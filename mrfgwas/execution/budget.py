@@ -1,0 +1,108 @@
+"""The threads and memory that this process may use, and where each limit comes from."""
+
+import os
+import resource
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import psutil
+
+MIB = 2**20
+
+Limit: TypeAlias = tuple[int, str]
+
+# Each scheduler's count of cores on this node, the most specific first.
+_CORE_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",  # PBS Pro
+    "PBS_NUM_PPN",  # Torque
+    "LSB_DJOB_NUMPROC",  # LSF
+    "NSLOTS",  # SGE
+)
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+@dataclass(frozen=True)
+class Budget:
+    threads: int
+    threads_origin: str
+    memory_mib: int
+    memory_origin: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.threads} thread{'s' * (self.threads != 1)} ({self.threads_origin}), "
+            f"{self.memory_mib:,} MiB of memory ({self.memory_origin})"
+        )
+
+
+def resolve_budget(threads: int | None, memory_mib: int | None) -> Budget:
+    """Take what the user asked for; otherwise the least of all the limits on this process."""
+    cores = (threads, "--threads") if threads else _tightest(_core_limits())
+    memory = (memory_mib, "--memory") if memory_mib else _tightest(_memory_limits())
+    return Budget(*cores, *memory)
+
+
+def _tightest(limits: Iterator[Limit]) -> Limit:
+    return min((limit for limit in limits if limit[0] > 0), key=lambda limit: limit[0])
+
+
+def _core_limits() -> Iterator[Limit]:
+    yield _scheduler_cores()
+    for folder in _cgroup_folders("cpu"):
+        quota = _numbers(folder / "cpu.max") or [
+            *_numbers(folder / "cpu.cfs_quota_us"),
+            *_numbers(folder / "cpu.cfs_period_us"),
+        ]
+        if len(quota) == 2:  # without a limit, only the period is a positive number
+            yield -(-quota[0] // quota[1]), "cgroup"
+    yield os.cpu_count() or 1, "this machine"
+    if hasattr(os, "sched_getaffinity"):
+        yield len(os.sched_getaffinity(0)), "CPU affinity"
+
+
+def _memory_limits() -> Iterator[Limit]:
+    yield _variable("SLURM_MEM_PER_NODE"), "SLURM_MEM_PER_NODE"
+    cores = _variable("SLURM_CPUS_ON_NODE") or _variable("SLURM_CPUS_PER_TASK") or 1
+    yield _variable("SLURM_MEM_PER_CPU") * cores, "SLURM_MEM_PER_CPU"
+    for folder in _cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            yield from ((limit // MIB, "cgroup") for limit in _numbers(folder / name))
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        yield address_space // MIB, "ulimit -v"
+    yield psutil.virtual_memory().total // MIB, "this machine"
+
+
+def _scheduler_cores() -> Limit:
+    limits = ((_variable(name), name) for name in _CORE_VARIABLES)
+    return next((limit for limit in limits if limit[0]), (0, ""))
+
+
+def _variable(name: str) -> int:
+    text = os.environ.get(name, "").strip()
+    return int(text) if text.isdecimal() else 0
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's control group and all above it, since a limit on any of them applies."""
+    for line in _text(_OWN_CGROUPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers == "" or controller in controllers.split(","):  # version 2, or version 1
+            own = Path(group.lstrip("/"))
+            yield from (_CGROUP_ROOT / controllers / level for level in (own, *own.parents))
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(word) for word in _text(path).split() if word.isdecimal()]
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

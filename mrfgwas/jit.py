@@ -1,17 +1,37 @@
-"""numba's options, set once."""
+"""numba's options, set once, and a cache of compiled kernels that is safe on a cluster.
+
+numba's own cache stops the program when it has nowhere to write or meets a damaged file, and its
+index can pair a signature with the wrong code when two processes write at once. This one has no
+index: each entry is one checksummed file, named for everything that shaped its machine code.
+"""
 
 import hashlib
 import inspect
-from collections.abc import Callable
+import logging
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+
+from mrfgwas.version import __version__
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(function: Function) -> Function:
@@ -25,26 +45,115 @@ def fast_kernel(function: Function) -> Function:
 
 
 def inline_kernel(function: Function) -> Function:
-    """A small helper of other kernels, which LLVM always inlines."""
+    """A small helper of other kernels, which LLVM always inlines. Its own arithmetic is strict."""
     return _compile(function, forceinline=True)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder(Path(inspect.getfile(function)).parent))
-    try:
-        compiled = numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
-    finally:
-        numba.config.CACHE_DIR = previous
+def _compile(function: Function, **chosen: Any) -> Function:
+    # An option left unset is inherited from whichever caller is compiled first, and results
+    # would then depend on the order of earlier runs.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False}
+    options |= chosen
+    compiled = numba.njit(**options)(function)
+    compiled._cache = _KernelCache(function, options)
     return cast(Function, compiled)
 
 
+class _KernelCache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function = function
+        self._options = {
+            name: sorted(value) if isinstance(value, set) else value
+            for name, value in options.items()
+        }
+        # Read at import, so that a later edit cannot lend its name to the code already loaded.
+        self._sources = _source_digest(Path(inspect.getfile(function)).parent)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        entry = self._entry(sig, target_context.codegen())
+        for folder in _cache_folders():
+            if payload := _read_checked(folder / entry):
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        _announce_compilation()
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:  # addresses that hold in this process only
+            return
+        entry, payload = self._entry(sig, cres.codegen), serialize.dumps(cres._reduce())
+        if not any(_write_checked(folder / entry, payload) for folder in _cache_folders(True)):
+            _announce_no_cache()
+
+    def _entry(self, signature: Any, codegen: Any) -> Path:
+        function = self._function
+        triple, cpu, features = codegen.magic_tuple()
+        libraries = sys.hexversion, numba.__version__, llvmlite.__version__, np.__version__
+        switches = numba.config.BOUNDSCHECK, numba.config.OPT, numba.config.DEBUGINFO_DEFAULT
+        platform = f"{__version__}-{cpu}-{_digest(triple, features, libraries, switches)}"
+        closure = [serialize.dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        place = function.__module__, function.__qualname__, function.__code__.co_firstlineno
+        variant = _digest(self._sources, place, self._options, closure, str(signature))
+        return Path(platform, f"{function.__name__}-{variant}")
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
 @cache
-def _cache_folder(source_folder: Path) -> Path:
-    # numba misses edits to a callee in another file, so the folder is named for all of them.
-    digest = hashlib.sha256()
-    for path in [*sorted(source_folder.glob("*.py")), *_PACKAGE.glob("simd.py")]:
-        source = path.read_bytes()
-        if b"kernel\n" in source or b"intrinsic" in source:
-            digest.update(source)
-    return Path.home() / ".cache" / "mrfgwas" / digest.hexdigest()[:16]
+def _source_digest(folder: Path) -> str:
+    """A kernel's code includes its callees, which lie in its own folder or in simd.py."""
+    paths = [*sorted(folder.glob("*.py")), *_PACKAGE.glob("simd.py")]
+    sources = (path.read_bytes() for path in paths)
+    return _digest([text for text in sources if b"kernel\n" in text or b"intrinsic" in text])
+
+
+def _cache_folders(to_write: bool = False) -> Iterator[Path]:
+    """The user's cache, then a private temporary folder for those whose home is read-only."""
+    with suppress(RuntimeError):  # a container may run as a user who has no home
+        named = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+        yield Path(named or Path.home() / ".cache") / "mrfgwas"
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir()) / f"mrfgwas-kernels-{os.getuid()}"
+        if to_write:
+            folder.mkdir(mode=0o700, exist_ok=True)
+        # Entries are machine code, so nobody else may have been able to put one there.
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            yield folder
+
+
+def _read_checked(path: Path) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == checksum else None
+
+
+def _write_checked(path: Path, payload: bytes) -> bool:
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
+        temporary.replace(path)
+    except OSError:
+        with suppress(OSError):
+            temporary.unlink()
+        return False
+    return True
+
+
+@cache
+def _announce_compilation() -> None:
+    log.info("Compiling for this CPU, which slows the first run; later runs reuse the result")
+
+
+@cache
+def _announce_no_cache() -> None:
+    log.warning(
+        "There is nowhere to keep compiled code, so every run will compile it again. "
+        "Set NUMBA_CACHE_DIR to a folder that you can write to"
+    )

@@ -10,12 +10,14 @@ import inspect
 import logging
 import os
 import pickle
+import re
 import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -30,8 +32,9 @@ log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Kernels see only module-level names. Parsing each file instead would slow every start.
+_IMPORT = re.compile(r"^(?:from (\S+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -55,7 +58,8 @@ def _compile(function: Function, **chosen: Any) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False}
     options |= chosen
     compiled = numba.njit(**options)(function)
-    compiled._cache = _KernelCache(function, options)
+    if Path(inspect.getfile(function)).is_file():  # without its source, an edit would go unseen
+        compiled._cache = _KernelCache(function, options)
     return cast(Function, compiled)
 
 
@@ -67,7 +71,7 @@ class _KernelCache(caching.NullCache):
             for name, value in options.items()
         }
         # Read at import, so that a later edit cannot lend its name to the code already loaded.
-        self._sources = _source_digest(Path(inspect.getfile(function)).parent)
+        self._sources = _source_digest(Path(inspect.getfile(function)), function.__module__)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -86,15 +90,25 @@ class _KernelCache(caching.NullCache):
             _announce_no_cache()
 
     def _entry(self, signature: Any, codegen: Any) -> Path:
-        function = self._function
         triple, cpu, features = codegen.magic_tuple()
         libraries = sys.hexversion, numba.__version__, llvmlite.__version__, np.__version__
         switches = numba.config.BOUNDSCHECK, numba.config.OPT, numba.config.DEBUGINFO_DEFAULT
         platform = f"{__version__}-{cpu}-{_digest(triple, features, libraries, switches)}"
-        closure = [serialize.dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        variant = _digest(self.identity(), str(signature))
+        return Path(platform, f"{self._function.__name__}-{variant}")
+
+    def identity(self) -> str:
+        """A name for the kernel's definition that is the same in every process."""
+        function = self._function
+        closure = [_describe(cell.cell_contents) for cell in function.__closure__ or ()]
         place = function.__module__, function.__qualname__, function.__code__.co_firstlineno
-        variant = _digest(self._sources, place, self._options, closure, str(signature))
-        return Path(platform, f"{function.__name__}-{variant}")
+        return _digest(self._sources, place, self._options, closure)
+
+
+def _describe(value: Any) -> Any:
+    # A pickled kernel holds a random number, and would never be found again.
+    own_cache = getattr(value, "_cache", None)
+    return own_cache.identity() if isinstance(own_cache, _KernelCache) else serialize.dumps(value)
 
 
 def _digest(*parts: Any) -> str:
@@ -102,11 +116,31 @@ def _digest(*parts: Any) -> str:
 
 
 @cache
-def _source_digest(folder: Path) -> str:
-    """A kernel's code includes its callees, which lie in its own folder or in simd.py."""
-    paths = [*sorted(folder.glob("*.py")), *_PACKAGE.glob("simd.py")]
-    sources = (path.read_bytes() for path in paths)
-    return _digest([text for text in sources if b"kernel\n" in text or b"intrinsic" in text])
+def _source_digest(path: Path, module: str) -> str:
+    """Callees and constants are compiled in, so cover all that a module imports of its package."""
+    top, depth = module.partition(".")[0], module.count(".") + (path.stem == "__init__")
+    root = path.parents[min(depth, len(path.parents) - 1)]
+    digests: dict[Path, str] = {}
+    pending = [path]
+    while pending:
+        source = pending.pop()
+        if source not in digests and source.is_file():
+            digests[source], imports = _read_module(source, root)
+            stems = (root.joinpath(*name) for name in imports if name[0] == top)
+            pending += [file for s in stems for file in (s.with_suffix(".py"), s / "__init__.py")]
+    return _digest(sorted(digests.values()))
+
+
+@cache
+def _read_module(path: Path, root: Path) -> tuple[str, list[list[str]]]:
+    """A digest of a file, and the parts of each dotted name that it imports."""
+    source = path.read_text("utf-8", errors="replace")
+    package = ".".join(path.parent.relative_to(root).parts)
+    names = []
+    for origin, imported in _IMPORT.findall(source):
+        prefix = f"{resolve_name(origin, package)}." if origin else ""
+        names += [prefix, *(prefix + name for name in re.findall(r"[\w.]+", imported))]
+    return _digest(source), [name.strip(".").split(".") for name in names]
 
 
 def _cache_folders(to_write: bool = False) -> Iterator[Path]:

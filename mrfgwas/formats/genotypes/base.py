@@ -1,0 +1,103 @@
+"""What the reader of each format offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes.lines import Texts
+from mrfgwas.genotypes.matrix import PackedGenotypes
+
+MULTIALLELIC = "multiallelic"
+ONE_ALLELE = "no ALT allele"
+POLYPLOID = "polyploid"
+
+BATCH_BYTES = 2**22  # of a file's calls, held at once by one thread
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The columns of a `VariantBlock` as plain arrays, which cost less than a frame to make."""
+
+    chrom: Texts
+    pos: Ints
+    id: Texts
+    a1: Texts
+    a2: Texts
+    ref: Texts
+    info: Floats
+    uncertain: Ints
+    skip: Texts
+
+    @classmethod
+    def describe(cls, chrom: Texts, pos: Ints, ids: Texts, a1: Texts, a2: Texts) -> Self:
+        """Name the unnamed sites, and mark those that have not two alleles."""
+        for row in np.flatnonzero(ids == "."):
+            ids[row] = f"{chrom[row]}:{pos[row]}:{a2[row]}:{a1[row]}"
+        ref, skip = np.empty((2, len(pos)), dtype=object)
+        ref[:] = skip[:] = ""
+        alleles = "".join(a1.tolist())  # one quick search spares most files a test of each site
+        if "." in alleles:
+            skip[(a1 == ".") & (a2 != ".")] = ONE_ALLELE
+        if "," in alleles:
+            skip[["," in allele for allele in a1]] = MULTIALLELIC
+        info, uncertain = np.full(len(pos), np.nan), np.zeros(len(pos), dtype=np.int64)
+        return cls(chrom, pos, ids, a1, a2, ref, info, uncertain, skip)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Sites"]) -> Self:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def __len__(self) -> int:
+        return len(self.pos)
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def skipped(self) -> Flags:
+        return self.skip.astype(np.bool_)
+
+    def frame(self) -> pd.DataFrame:
+        columns = {name.upper(): _as_column(values) for name, values in vars(self).items()}
+        return pd.DataFrame(columns, copy=False)
+
+
+def _as_column(values: NDArray) -> Any:
+    return pd.array(values, dtype="str", copy=False) if values.dtype == object else values
+
+
+Batch = tuple[Sites, PackedGenotypes]
+
+
+class GenotypeFile(ABC):
+    """One file or fileset. Its constructor makes every check that needs no full read."""
+
+    files: list[Path]  # the first holds the calls
+    samples: pd.DataFrame
+    places: pd.DataFrame  # CHROM and POS of some variants
+    n_variants: int | None = None
+    n_variants_guess: int
+    score_origin: str | None = None  # where INFO comes from, in words for the log
+    call_origin: str | None = None  # what the posterior filter judges
+
+    @abstractmethod
+    def read(self, columns: Ints) -> Iterator[Batch]:
+        """Stream all variants, with the calls of the samples in rising `columns`."""
+
+
+def import_reader(library: str, purpose: str, path: Path) -> ModuleType:
+    try:
+        return import_module(library)
+    except ImportError:
+        message = f"reading {purpose} needs {library}. Install it with: pip install {library}"
+        raise InputError(message, path) from None

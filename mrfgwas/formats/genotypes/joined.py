@@ -1,0 +1,92 @@
+"""The files of a run as one source of variants."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.arrays import Ints
+from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile, Sites
+from mrfgwas.formats.genotypes.samples import label
+from mrfgwas.formats.source import VariantBlock
+from mrfgwas.genotypes.matrix import PackedGenotypes
+
+log = logging.getLogger(__name__)
+
+_ENOUGH_VARIANTS = 4096
+_ALL_MISSING = 255
+
+
+class JoinedFiles:
+    """The samples are those of the first file. The others may list them in any order."""
+
+    def __init__(self, parts: Sequence[GenotypeFile]) -> None:
+        self._parts = parts
+        self.samples = parts[0].samples
+        self.files = list(dict.fromkeys(path for part in parts for path in part.files))
+        self.n_variants_guess = sum(part.n_variants_guess for part in parts)
+        exact = all(part.n_variants is not None for part in parts)
+        self.n_variants = self.n_variants_guess if exact else None
+        self._columns = [self._find_samples(part) for part in parts]
+
+    def first_variants(self) -> pd.DataFrame:
+        return pd.concat([part.places for part in self._parts], ignore_index=True)
+
+    def blocks(self, sample_index: Ints) -> Iterator[VariantBlock]:
+        chosen = [columns[sample_index] for columns in self._columns]
+        for part, columns in zip(self._parts, chosen, strict=True):
+            self._check_present(part, sample_index[columns < 0])
+        for part, columns in zip(self._parts, chosen, strict=True):
+            rising = np.sort(columns)
+            order = np.searchsorted(rising, columns)
+            for sites, genotypes in _gathered(part.read(rising)):
+                genotypes.packed[sites.skipped()] = _ALL_MISSING
+                yield VariantBlock(sites.frame(), genotypes.take_samples(order))
+
+    def _find_samples(self, part: GenotypeFile) -> Ints:
+        """Where each sample of the run lies in this file, or -1."""
+        ours, theirs = self.samples[["FID", "IID"]], part.samples[["FID", "IID"]]
+        if ours.equals(theirs):
+            return np.arange(len(ours))
+        columns = pd.MultiIndex.from_frame(theirs).get_indexer(pd.MultiIndex.from_frame(ours))
+        if n_extra := len(theirs) - np.count_nonzero(columns >= 0):
+            log.warning(
+                "%s has %d samples that %s lacks; they are left out",
+                *(part.files[0], n_extra, self.files[0]),
+            )
+        return columns
+
+    def _check_present(self, part: GenotypeFile, absent: Ints) -> None:
+        if len(absent):
+            some = self.samples.iloc[absent[:3]]
+            names = ", ".join(repr(label(*ids)) for ids in zip(some.FID, some.IID, strict=True))
+            raise InputError(
+                f"it lacks {len(absent):,} of the samples of {self.files[0].name}, such as {names}."
+                " Files are joined by variant, so each needs every analysed sample. Leave those "
+                "out with --remove, or analyse this file apart.",
+                part.files[0],
+            )
+
+
+def _gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Join small batches, since each block has a fixed cost for those who use it."""
+    held: list[Batch] = []
+    n_variants = n_bytes = 0
+    for sites, genotypes in batches:
+        held.append((sites, genotypes))
+        n_variants += len(sites)
+        n_bytes += genotypes.packed.nbytes
+        if n_variants >= _ENOUGH_VARIANTS or 2 * n_bytes >= BATCH_BYTES:
+            yield _concatenate(held)
+            held, n_variants, n_bytes = [], 0, 0
+    if held:
+        yield _concatenate(held)
+
+
+def _concatenate(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    sites, genotypes = zip(*batches, strict=True)
+    return Sites.concatenate(sites), PackedGenotypes.concatenate(genotypes)

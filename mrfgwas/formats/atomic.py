@@ -1,10 +1,20 @@
 """Files that appear whole or not at all."""
 
+import glob
 import os
+import re
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TypeAlias
+
+from mrfgwas.errors import InputError
+
+# Gives the temporary path at which to write `PREFIX.suffix`.
+Destination: TypeAlias = Callable[[str], Path]
+
+_TAG_LENGTH = 12
 
 
 def with_suffix(prefix: Path, suffix: str) -> Path:
@@ -12,14 +22,67 @@ def with_suffix(prefix: Path, suffix: str) -> Path:
     return prefix.with_name(f"{prefix.name}.{suffix}")
 
 
+def file_name_parts(names: Iterable[str]) -> list[str]:
+    """Users' labels made safe for file names, and numbered if two would be the same."""
+    parts = [re.sub(r"[^\w-]", "_", name)[:40] for name in names]
+    if len({part.casefold() for part in parts}) == len(parts):
+        return parts
+    return [f"{number}_{part}" for number, part in enumerate(parts, 1)]
+
+
+def check_prefix(prefix: Path, suffixes: Iterable[str], inputs: Iterable[Path] = ()) -> None:
+    """Refuse a prefix whose files could not be written, or would replace an input."""
+    if prefix.name in ("", "..") or os.path.isdir(prefix):  # noqa: PTH112 (never raises)
+        example = prefix / "run1"
+        raise InputError(f"--out is a folder. Add a name for the files, as in {example}.", prefix)
+    if len(os.fsencode(prefix.name)) > 150:
+        raise InputError("the name in --out is too long. Choose a shorter one.", prefix)
+    folder = next(parent for parent in prefix.absolute().parents if os.path.lexists(parent))
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError("this is not a folder that you can write to. Change --out.", folder)
+    read = {path.resolve() for path in inputs}
+    for path in (with_suffix(prefix, suffix) for suffix in suffixes):
+        if path.is_dir():
+            raise InputError("a folder has the name of an output. Change --out.", path)
+        if path.resolve() in read:
+            raise InputError("an output would replace this input. Change --out.", path)
+
+
 @contextmanager
 def published(path: Path) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:_TAG_LENGTH]}.partial")
     try:
         yield temporary
-        with temporary.open("rb") as file:
-            os.fsync(file.fileno())  # or a node that fails could leave the new name on no data
+        _flush(temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def published_together(prefix: Path) -> Iterator[Destination]:
+    """Rename no file until all are written; the first one asked for is then renamed last.
+
+    The caller must have the prefix to itself, since this clears what a killed writer left.
+    """
+    temporaries: list[Path] = []
+
+    def destination(suffix: str) -> Path:
+        path = with_suffix(prefix, suffix)
+        for left in path.parent.glob(f".{glob.escape(path.name)}.{'?' * _TAG_LENGTH}.partial"):
+            left.unlink(missing_ok=True)
+        temporaries.append(stack.enter_context(published(path)))
+        return temporaries[-1]
+
+    prefix.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        yield destination
+        for temporary in temporaries:  # a full disk may show only now
+            _flush(temporary)
+
+
+def _flush(path: Path) -> None:
+    """Without this, a node that fails could leave the new name on no data."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())

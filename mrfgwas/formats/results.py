@@ -1,23 +1,19 @@
 """The stored results of a run: its tables and its manifest."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.atomic import with_suffix
+from mrfgwas.formats.atomic import Destination, with_suffix
 from mrfgwas.formats.config import config_text
 from mrfgwas.formats.text import read_text
 from mrfgwas.formats.tsv import read_tsv, write_tsv
 
 RESULTS_VERSION = 1
-
-# Gives the temporary path at which to write `PREFIX.suffix`.
-Destination: TypeAlias = Callable[[str], Path]
 
 _TEXT, _WHOLE, _REAL, _FLAG = "str", "Int64", "float64", "bool"
 
@@ -97,8 +93,11 @@ class Results:
     @property
     def selected(self) -> pd.DataFrame:
         """The variants that are selected or significant."""
-        hits = self.variants["SELECTED"] | self.variants["SIGNIFICANT"]
-        return self.variants[hits].reset_index(drop=True)
+        return hits_among(self.variants).reset_index(drop=True)
+
+
+def hits_among(variants: pd.DataFrame) -> pd.DataFrame:
+    return variants[variants["SELECTED"] | variants["SIGNIFICANT"]]
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
@@ -107,14 +106,12 @@ def with_columns(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
 
 
 def write_results(results: Results, destination: Destination) -> None:
+    rows = {name: len(getattr(results, name)) for name in _TABLES}
+    manifest = {"format_version": RESULTS_VERSION} | results.manifest | {"rows": rows}
+    destination("json").write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
+    destination("config.toml").write_text(config_text(manifest["settings"]), "utf-8")
     for name in (*_TABLES, "selected"):
         write_tsv(getattr(results, name), destination(f"{name}.tsv"))
-    destination("config.toml").write_text(config_text(results.manifest["settings"]), "utf-8")
-    write_manifest(results.manifest, destination("json"))
-
-
-def write_manifest(manifest: dict[str, Any], path: Path) -> None:
-    path.write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
 
 
 def read_results(prefix: Path) -> Results:

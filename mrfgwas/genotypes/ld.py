@@ -21,18 +21,19 @@ _CALLED, _SUM, _SQUARES = range(3)  # moments
 _ROUNDING = 2.0**-44
 
 
-def bit_planes(genotypes: PackedGenotypes) -> tuple[Words, Ints]:
-    """The planes (n_variants, 2, n_words) and moments (n_variants, 3) that the kernels read."""
+def bit_planes(genotypes: PackedGenotypes, counts: Ints) -> tuple[Words, Ints]:
+    """The planes (n_variants, 2, n_words) and, from the class counts, moments (n_variants, 3)."""
     words = genotypes.words
     planes = np.empty((len(words), 2, (words.shape[1] + 1) // 2), dtype=np.uint64)
     _split_planes(words, planes)
-    none, one, two, _ = genotypes.class_counts().T
+    none, one, two, _ = counts.T
     return planes, np.column_stack([none + one + two, two - none, two + none])
 
 
 def squared_correlations(genotypes: PackedGenotypes, row: int, others: Ints) -> Floats:
     """r2 of one variant with each of `others`; 0 where either is constant in the shared samples."""
-    planes, moments = bit_planes(genotypes.take_variants(np.append(row, others).astype(np.intp)))
+    chosen = genotypes.take_variants(np.append(row, others).astype(np.intp))
+    planes, moments = bit_planes(chosen, chosen.class_counts())
     r2 = np.empty(len(others))
     _correlate_with_first(planes, moments, genotypes.n_samples, r2)
     return r2
@@ -115,14 +116,26 @@ def prune_windows(
     no pair is measured twice however much the windows overlap.
     """
     limit *= 1 + _ROUNDING
+    living = np.empty(len(proxy), dtype=np.int64)  # the window's rows, less those known to be gone
+    n_living = entered = 0
     for window in range(len(starts)):
-        stop, pruned_any = stops[window], True
+        start, stop, pruned_any = starts[window], stops[window], True
+        for row in range(entered, stop):
+            living[n_living] = row
+            n_living += 1
+        entered = stop
         while pruned_any:
+            n_living = _compact(living, n_living, start, proxy)
             pruned_any = False
-            for left in range(starts[window], stop):
+            for place in range(n_living):
+                left = living[place]
                 if proxy[left] != ALIVE:
                     continue
-                for right in range(resume[left], stop):
+                unmet = n_living
+                while living[unmet - 1] >= resume[left]:  # ends at `left` at the latest
+                    unmet -= 1
+                for other in range(unmet, n_living):
+                    right = living[other]
                     resume[left] = right + 1
                     if proxy[right] != ALIVE:
                         continue
@@ -133,3 +146,12 @@ def prune_windows(
                             proxy[right] = left
                         pruned_any = True
                         break
+
+
+@inline_kernel
+def _compact(living: Ints, n_living: int, start: int, proxy: Ints) -> int:
+    n_left = 0
+    for place in range(n_living):
+        row = living[n_left] = living[place]
+        n_left += (row >= start) & (proxy[row] == ALIVE)
+    return n_left

@@ -1,0 +1,165 @@
+"""Variant QC for all groups, in one pass over the genotype files."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from operator import methodcaller
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.arrays import Ints
+from mrfgwas.errors import InputError
+from mrfgwas.formats.source import GenotypeSource, VariantBlock
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.parallel import thread_map
+from mrfgwas.progress import track
+from mrfgwas.qc.excluded import Section, excluded_table
+from mrfgwas.qc.filters import FILTERS, VariantFilters, Verdicts
+from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter
+from mrfgwas.qc.order import NOT_PRUNED, ContigCoder, OutOfOrder, sorted_blocks
+from mrfgwas.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class QcGroup:
+    variants: pd.DataFrame  # CHROM, POS, ID, A1, A2, REF, A1_FREQ, FORCED
+    genotypes: PackedGenotypes  # of the group's samples, missing calls kept; A1 is the minor allele
+    counts: dict[str, int]  # "input", what each step dropped in turn, and "kept"
+    uncertain_calls: int  # made missing by the posterior filter, in all analysed samples
+
+
+@dataclass
+class _Tally:
+    variants: int = 0
+    scored: int = 0
+    unplaced: int = 0
+    uncertain_calls: int = 0
+    forced_ids: set[str] = field(default_factory=set)
+
+
+def run_qc(
+    source: GenotypeSource,
+    sample_index: Ints,
+    groups: Mapping[str, Ints],
+    settings: Settings,
+    excluded_path: Path,
+) -> dict[str, QcGroup]:
+    """Filter and prune, and write the table of dropped variants.
+
+    `sample_index` holds rising rows of `source.samples`, and each group rows of `sample_index`.
+    Variants stay in file order, unless pruning has to sort them.
+    """
+    filters = VariantFilters(source, sample_index, settings)
+
+    def read(description: str) -> Iterator[VariantBlock]:
+        with track(description, source.n_variants_guess) as advance:
+            for block in source.blocks(sample_index):
+                yield block
+                advance(len(block.variants))
+
+    try:
+        return _run_pass(read("Variant QC"), filters, groups, settings, excluded_path)
+    except OutOfOrder as stray:
+        log.warning(
+            f"The variants are not in order ({stray}), so they are read again and sorted for LD "
+            "pruning. A sorted file is quicker"
+        )
+    blocks = sorted_blocks(read("Sorting variants"), excluded_path.parent)
+    return _run_pass(blocks, filters, groups, settings, excluded_path)
+
+
+def _run_pass(
+    blocks: Iterable[VariantBlock],
+    filters: VariantFilters,
+    groups: Mapping[str, Ints],
+    settings: Settings,
+    excluded_path: Path,
+) -> dict[str, QcGroup]:
+    tally, coder = _Tally(), ContigCoder() if settings.pruning else None
+    with excluded_table(excluded_path, list(groups)) as (shared, *sections):
+        steps = [
+            GroupFilter(columns, settings.pruning, section)
+            for columns, section in zip(groups.values(), sections, strict=True)
+        ]
+        for verdicts in thread_map(filters.judge, blocks):
+            candidates = _apply(verdicts, coder, shared, tally)
+            list(thread_map(methodcaller("add", candidates), steps))
+        _report_input(tally, filters, settings)
+
+        results = {}
+        for name, step, section in zip(groups, steps, sections, strict=True):
+            variants, genotypes = step.finish()
+            counts = _counts(tally.variants, shared.counts + section.counts, len(variants))
+            results[name] = QcGroup(variants, genotypes, counts, tally.uncertain_calls)
+            _report_group(f" in group {name}" if len(groups) > 1 else "", results[name], tally)
+    return results
+
+
+def _apply(
+    verdicts: Verdicts, coder: ContigCoder | None, excluded: Section, tally: _Tally
+) -> Candidates:
+    variants, passed, forced = verdicts.block.variants, verdicts.passed, verdicts.forced
+    stays = passed | forced
+    if not stays.all():
+        reasons = pd.Categorical.from_codes(verdicts.failed[~stays], verdicts.reasons)
+        excluded.add(variants[~stays], reasons)
+    contig = np.full(len(variants), NOT_PRUNED)
+    if coder:
+        contig = coder.codes(variants, passed)
+        tally.unplaced += int((passed & (contig == NOT_PRUNED)).sum())
+    tally.variants += len(variants)
+    tally.scored += int(variants["INFO"].count())
+    tally.uncertain_calls += int(variants["UNCERTAIN"].to_numpy()[verdicts.eligible].sum())
+    tally.forced_ids.update(variants["ID"][forced])
+    genotypes = verdicts.block.genotypes.take_variants(stays)
+    return Candidates(variants[stays], genotypes, contig[stays], forced[stays])
+
+
+def _counts(n_input: int, dropped: Counter[str], n_kept: int) -> dict[str, int]:
+    filters = [*FILTERS, *GROUP_FILTERS]
+    steps = {reason: dropped[reason] for reason in [*sorted(dropped.keys() - filters), *filters]}
+    return {"input": n_input, **steps, "kept": n_kept}
+
+
+def _report_input(tally: _Tally, filters: VariantFilters, settings: Settings) -> None:
+    if not tally.variants:
+        raise InputError("The genotype files hold no variants. Check that they are complete.")
+    if settings.min_info and not tally.scored:
+        raise InputError(
+            "--min-info needs imputation scores, and no variant has one. "
+            "Give them with --info-file, or leave out --min-info."
+        )
+    if filters.min_info and not tally.scored:
+        log.info("The input has no imputation scores, so the INFO filter does not apply")
+    elif filters.min_info and (unscored := tally.variants - tally.scored):
+        log.info(f"Variants with no imputation score, which pass the INFO filter: {unscored:,}")
+    if tally.unplaced:
+        log.warning(f"Variants with no chromosome or position, not pruned: {tally.unplaced:,}")
+    if absent := (filters.forced_ids or set()) - tally.forced_ids:
+        log.warning(f"IDs in --force-include that match no usable variant: {_some(absent)}")
+
+
+def _report_group(where: str, group: QcGroup, tally: _Tally) -> None:
+    n_input, *_, n_kept = group.counts.values()
+    _, *steps, _ = group.counts.items()
+    dropped = ", ".join(f"{reason} {count:,}" for reason, count in steps if count) or "none"
+    if not n_kept:
+        raise InputError(
+            f"None of the {n_input:,} variants is left{where} after QC (dropped: {dropped}). "
+            "Loosen the filters that dropped them, and check that any list of chromosomes or IDs "
+            "uses the names in the genotype files."
+        )
+    log.info(f"QC kept {n_kept:,} of {n_input:,} variants{where} (dropped: {dropped})")
+    if constant := tally.forced_ids - set(group.variants["ID"][group.variants["FORCED"]]):
+        log.warning(f"IDs in --force-include dropped for no variance{where}: {_some(constant)}")
+
+
+def _some(ids: set[str]) -> str:
+    shown = sorted(ids)[:5]
+    more = len(ids) - len(shown)
+    return ", ".join(shown) + (f" and {more:,} more" if more else "")

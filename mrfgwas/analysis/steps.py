@@ -1,0 +1,182 @@
+"""The steps that look at the traits. A permutation repeats every one of them."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.errors import InputError
+from mrfgwas.forest import Forest, ForestParams, ImportanceSums
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.inference.association import Associations, associate
+from mrfgwas.inference.interaction import Interactions, interact_with_hubs
+from mrfgwas.inference.permutation import NullImportance
+from mrfgwas.prescreen.hubs import Linkage, choose_hubs
+from mrfgwas.prescreen.lasso import lasso_screen
+from mrfgwas.seeds import derive_seed, random_stream
+from mrfgwas.settings import Settings
+from mrfgwas.traits.adjust import AdjustedTraits
+
+log = logging.getLogger(__name__)
+
+_SCAN = ("hubs", "clump_r2", "clump_kb")
+_SCREEN = (*_SCAN, "prescreen", "prescreen_min", "prescreen_max", "cv_folds", "partners", "loss")
+_FOREST = (
+    *_SCREEN,
+    *("mtry", "sample_fraction", "min_leaf", "max_depth", "split", "missing_calls", "shuffle"),
+)
+# Besides the study, each step's result depends on these settings alone.
+STEP_SETTINGS = {
+    "scan": _SCAN,
+    "screen": _SCREEN,
+    "grow": _FOREST,
+    "null_importance": (*_FOREST, "trees"),
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    """One group's data after QC."""
+
+    genotypes: PackedGenotypes  # missing calls kept
+    traits: AdjustedTraits
+    contig: Ints  # a code for each variant's contig; negative if it is unplaced
+    position: Ints
+    forced: Flags  # variants that pass the pre-screen whatever their effect
+    seed: int
+
+    def linkage(self, settings: Settings) -> Linkage:
+        return Linkage(
+            self.genotypes, self.contig, self.position, settings.clump_r2, settings.clump_kb
+        )
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The exact tests of all variants."""
+
+    associations: Associations
+    interactions: Interactions
+
+
+@dataclass(frozen=True)
+class Screen:
+    rows: Ints  # the variants that the forest sees, rising
+    n_active: int  # how many the LASSO chose by itself
+    n_partners: int  # how many were added for an interaction or a non-additive effect
+    penalty: float | None  # None without a LASSO
+    converged: bool
+
+
+def scan(study: Study, settings: Settings) -> Scan:
+    tests = associate(study.genotypes, study.traits)
+    # The correlation breaks ties among p-values too small to represent.
+    order = np.lexsort((-tests.r2, np.fmin(tests.p_additive, tests.p_nonadditive)))
+    linkage = study.linkage(settings)
+    hubs = choose_hubs(linkage, order[~np.isnan(tests.r2[order])], settings.hubs)
+    return Scan(tests, interact_with_hubs(linkage, study.traits, hubs))
+
+
+def screen(study: Study, scanned: Scan, settings: Settings) -> Screen:
+    """Choose the variants that the forest sees."""
+    screened = _screen(study, scanned, settings)
+    if not screened.converged:
+        log.warning("The LASSO stopped before it converged, so the pre-screen is approximate")
+    if not len(screened.rows):
+        raise InputError(
+            "the LASSO kept no variant: no penalty predicted the traits better than their mean "
+            "does, as happens when effects are weak. Set a floor such as --prescreen-min 500, or "
+            "use --prescreen none."
+        )
+    return screened
+
+
+def build_forest(study: Study, screened: Screen, settings: Settings) -> Forest:
+    genotypes = study.genotypes
+    if len(screened.rows) < genotypes.n_variants:
+        genotypes = genotypes.take_variants(screened.rows)
+    return forest_on(genotypes, study.traits, settings, study.seed)
+
+
+def forest_on(
+    features: PackedGenotypes | Floats, traits: AdjustedTraits, settings: Settings, seed: int
+) -> Forest:
+    """The forest that `settings` describe, on genotypes or floats (n_features, n_samples)."""
+    if isinstance(features, PackedGenotypes) and settings.missing_calls == "fill":
+        features = features.with_missing_filled()
+    params = ForestParams(
+        mtry=settings.mtry,
+        sample_fraction=settings.sample_fraction,
+        min_leaf=settings.min_leaf,
+        max_depth=settings.max_depth,
+        per_node_whitening=settings.split == "paper",
+        exact_permutation=settings.shuffle == "exact",
+    )
+    split_traits = traits.residuals if settings.split == "euclidean" else traits.whitened
+    loss_traits = _loss_traits(traits, settings)
+    return Forest(features, split_traits, loss_traits, params, derive_seed(seed, "forest"))
+
+
+def grow(study: Study, forest: Forest, trees: range) -> ImportanceSums:
+    """Grow the numbered trees. The sums of several ranges can be combined."""
+    return forest.importance(trees, pairs=True, by_trait=study.traits.standardised)
+
+
+def null_importance(study: Study, settings: Settings, number: int) -> NullImportance:
+    """Repeat the analysis on the numbered permutation of the traits.
+
+    The pre-screen is repeated too. It picks variants that fit these very samples by chance, which
+    raises their PVIM, so a null without it would be far too low.
+    """
+    seed = derive_seed(study.seed, "permutation", number)
+    null = replace(study, traits=study.traits.permuted(random_stream(seed)), seed=seed)
+    needs_scan = settings.partners and not _keeps_all(study, settings)
+    screened = _screen(null, scan(null, settings) if needs_scan else None, settings)
+    if not len(screened.rows):
+        return NullImportance.from_pvim(np.empty(0))
+    forest = build_forest(null, screened, settings)
+    sums = forest.importance(range(settings.trees), pairs=False, by_trait=False)
+    return NullImportance.from_pvim(sums.pvim)
+
+
+def _keeps_all(study: Study, settings: Settings) -> bool:
+    return settings.prescreen == "none" or study.genotypes.n_variants <= settings.prescreen_min
+
+
+def _screen(study: Study, scanned: Scan | None, settings: Settings) -> Screen:
+    if _keeps_all(study, settings):
+        return Screen(np.arange(study.genotypes.n_variants), 0, 0, None, True)
+    lasso = lasso_screen(
+        study.genotypes,
+        _loss_traits(study.traits, settings),
+        study.traits.basis,
+        folds=settings.cv_folds,
+        at_least=settings.prescreen_min,
+        at_most=settings.prescreen_max,
+        seed=derive_seed(study.seed, "lasso"),
+    )
+    kept = study.forced.copy()
+    kept[lasso.kept] = True
+    n_linear = np.count_nonzero(kept)
+    if scanned is not None and settings.partners:
+        kept[_missed_by_a_linear_screen(scanned, settings.partners)] = True
+    n_partners = int(np.count_nonzero(kept) - n_linear)
+    return Screen(np.flatnonzero(kept), lasso.n_active, n_partners, lasso.penalty, lasso.converged)
+
+
+def _missed_by_a_linear_screen(scanned: Scan, most: int) -> Ints:
+    """The hubs, their best partners, and variants with more than a chance non-additive effect."""
+    p_nonadditive = scanned.associations.p_nonadditive
+    partners = _smallest(scanned.interactions.p, most, below=1.0)
+    nonadditive = _smallest(p_nonadditive, most, below=1 / len(p_nonadditive))
+    return np.concatenate([scanned.interactions.hubs, partners, nonadditive])
+
+
+def _smallest(p: Floats, most: int, below: float) -> Ints:
+    rows = np.flatnonzero(p < below)
+    return rows[np.argsort(p[rows], kind="stable")[:most]]
+
+
+def _loss_traits(traits: AdjustedTraits, settings: Settings) -> Floats:
+    return traits.whitened if settings.loss == "whitened" else traits.residuals

@@ -1,0 +1,50 @@
+"""Signs that a run's p-values or ranks should not be taken at face value."""
+
+import logging
+import math
+
+import numpy as np
+from scipy import special
+
+from mrfgwas.arrays import Floats
+
+log = logging.getLogger(__name__)
+
+_HIGH_INFLATION = 1.1
+_INFLATION_ERROR = 2.33  # the standard error of the factor, times the root of the number of tests
+_TOP_RANKS = 10
+_LARGEST_RELATIVE_ERROR = 0.2
+
+
+def check_inflation(p: Floats) -> float | None:
+    """The genomic inflation factor, with a warning if it is high. None if nothing was tested."""
+    tested = p[~np.isnan(p)]
+    if not len(tested):
+        return None
+    inflation = float(special.chdtri(1, np.median(tested)) / special.chdtri(1, 0.5))
+    if inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(len(tested))):
+        log.warning(
+            "The genomic inflation factor is %.2f, so the p-values may be too small. They assume "
+            "unrelated samples: adjust for ancestry with --pcs, and leave out close relatives. "
+            "Many true effects, or long LD around a few, also raise the factor",
+            inflation,
+        )
+    return inflation
+
+
+def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> bool:
+    """Whether other trees would reorder the top ranks; if so, warn and say how many would do."""
+    top = np.argsort(-pvim, kind="stable")[:_TOP_RANKS]
+    top = top[pvim[top] > 0]
+    if not len(top):
+        return False
+    # Weighting by PVIM keeps noise at the foot of the list from outvoting clear leaders.
+    error = standard_error[top].sum() / pvim[top].sum() if n_trees > 1 else 1.0
+    if error <= _LARGEST_RELATIVE_ERROR:
+        return False
+    enough = 100 * math.ceil(2 * n_trees * (error / _LARGEST_RELATIVE_ERROR) ** 2 / 100)
+    log.warning(
+        "The top ranks are unstable: their PVIM varies by %.0f%% with the seed. Try --trees %d",
+        *(100 * error, enough),
+    )
+    return True

@@ -1,22 +1,156 @@
-"""Matrix products with packed genotypes, one block of variants at a time."""
+"""Matrix products with packed genotypes, one block of variants at a time.
+
+A `coding` (n_variants, 4) gives each variant's values for calls 0, 1, 2 and missing. Products are
+fastest when every row has one shape up to shift and scale (additive, or a flag for one class);
+any other coding takes twice as long.
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from mrfgwas.arrays import Floats
-from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.genotypes import subset_sums
+from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
+from mrfgwas.genotypes.subset_sums import LINE_BYTES, TABLE_ROWS, TABLES
 from mrfgwas.parallel import spans, thread_map
+
+BLOCK_VARIANTS = 4096  # enough to repay the tables, while a panel of sums fits the L2 cache
+
+# Values of calls 0 and 2, with the heterozygote at 0. Counting the other allele then negates an
+# additive product exactly, so that no tie is broken by the choice of allele.
+_SHAPES = ((-1, 1), (1, 1), (1, 0), (0, 1))
+
+
+def centred_coding(counts: Ints) -> Floats:
+    """Allele counts less their mean, from `class_counts`. A missing call takes the mean."""
+    none, one, two = counts[:, :MISSING].T
+    excess = (two - none) / np.maximum(none + one + two, 1)
+    return np.column_stack([-1 - excess, -excess, 1 - excess, np.zeros(len(counts))])
 
 
 def expand(genotypes: PackedGenotypes, coding: Floats) -> Floats:
-    """Replace each call by its value in `coding` (n_variants, 4): (n_variants, n_samples)."""
-    return np.take_along_axis(coding, genotypes.calls(), axis=1)
+    """Replace each call by its value in `coding`: (n_variants, n_samples)."""
+    coding = _checked_coding(genotypes, coding).astype(_precision(coding), order="C")
+    values = np.empty((genotypes.n_variants, genotypes.n_samples), dtype=coding.dtype)
+    subset_sums.decode(genotypes.words, coding, values)
+    return values
 
 
-def multiply(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
-    """`expand(genotypes, coding) @ matrix` in the precision of `matrix`, without the expansion."""
-    coding = coding.astype(matrix.dtype)
+def multiply(
+    genotypes: PackedGenotypes,
+    coding: Floats,
+    matrix: Floats,
+    reduce: Callable[[slice, Floats], Floats] = lambda rows, product: product,
+) -> Floats:
+    """`expand(genotypes, coding) @ matrix` in the precision of `matrix`, without the expansion.
+
+    `reduce(rows, product)` may shrink each block's product before the blocks are joined.
+    """
+    coding = _checked_coding(genotypes, coding)
+    if len(matrix) != genotypes.n_samples:
+        raise ValueError(f"{len(matrix)} rows for {genotypes.n_samples} samples")
+    padded = _padded(matrix, 4 * genotypes.packed.shape[1])
+    totals = padded.sum(axis=0, dtype=np.float64).astype(padded.dtype)
 
     def multiply_block(rows: slice) -> Floats:
-        return expand(genotypes.take_variants(rows), coding[rows]) @ matrix
+        product = _multiply_block(genotypes.take_variants(rows), coding[rows], padded, totals)
+        return reduce(rows, product[:, : matrix.shape[1]])
 
-    return np.concatenate(list(thread_map(multiply_block, spans(genotypes.n_variants, 256))))
+    blocks = spans(genotypes.n_variants, BLOCK_VARIANTS) or [slice(0, 0)]
+    results = thread_map(multiply_block, blocks)
+    first = next(results)
+    joined = np.empty((genotypes.n_variants, *first.shape[1:]), dtype=first.dtype)
+    joined[blocks[0]] = first
+    for rows, result in zip(blocks[1:], results, strict=True):
+        joined[rows] = result
+    return joined
+
+
+def multiply_transposed(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
+    """`expand(genotypes, coding).T @ matrix`. Blocks are added in float64."""
+    coding = _checked_coding(genotypes, coding)
+    if len(matrix) != genotypes.n_variants:
+        raise ValueError(f"{len(matrix)} rows for {genotypes.n_variants} variants")
+
+    def multiply_block(rows: slice) -> Floats:
+        return _multiply_transposed_block(genotypes.take_variants(rows), coding[rows], matrix[rows])
+
+    total = np.zeros((genotypes.n_samples, matrix.shape[1]))
+    for part in thread_map(multiply_block, spans(genotypes.n_variants, BLOCK_VARIANTS)):
+        total += part[: genotypes.n_samples, : matrix.shape[1]]
+    return total
+
+
+def _multiply_block(
+    block: PackedGenotypes, coding: Floats, padded: Floats, totals: Floats
+) -> Floats:
+    dtype, lines = padded.dtype, _as_lines(padded)
+    product = np.multiply.outer(coding[:, 1].astype(dtype), totals)
+    entries = _table_entries(block)
+    tables, sums = _new_lines(TABLES * TABLE_ROWS, dtype), _new_lines(block.n_variants, dtype)
+    for pattern, weights in _patterns(coding, dtype):
+        subset_sums.add_products(entries, pattern, weights, lines, tables, sums, product)
+    weights = (coding[:, MISSING] - coding[:, 1]).astype(dtype)
+    subset_sums.add_missing(block.words, block.n_samples, weights, lines, product, False)
+    return product
+
+
+def _multiply_transposed_block(block: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
+    padded = _padded(matrix, len(matrix))
+    dtype, lines = padded.dtype, _as_lines(padded)
+    entries, tables = _table_entries(block), _new_lines(TABLES * TABLE_ROWS, dtype)
+    panels = np.zeros((len(lines) // len(padded), 4 * block.packed.shape[1], lines.shape[1]), dtype)
+    for pattern, weights in _patterns(coding, dtype):
+        for columns, out in zip(spans(padded.shape[1], lines.shape[1]), panels, strict=True):
+            panel = padded[:, columns] * weights[:, None]
+            subset_sums.add_transposed_products(entries, pattern, panel, tables, out)
+    product = np.hstack(list(panels)) + coding[:, 1].astype(dtype) @ padded
+    weights = (coding[:, MISSING] - coding[:, 1]).astype(dtype)
+    subset_sums.add_missing(block.words, block.n_samples, weights, lines, product, True)
+    return product
+
+
+def _patterns(coding: Floats, dtype: np.dtype) -> Iterator[tuple[Floats, Floats]]:
+    """Patterns and their weights, which sum to each called value less the heterozygote's."""
+    none, two = coding[:, 0] - coding[:, 1], coding[:, 2] - coding[:, 1]
+    rounding = 2 * np.finfo(dtype).eps * (np.abs(coding[:, 0]) + np.abs(coding[:, 2]))
+    fitting = [(a, b) for a, b in _SHAPES if (np.abs(b * none - a * two) <= rounding).all()]
+    for a, b in fitting[:1] or _SHAPES[:2]:
+        yield np.array([a, 0, b], dtype), ((a * none + b * two) / (a * a + b * b)).astype(dtype)
+
+
+def _table_entries(block: PackedGenotypes) -> Bytes:
+    entries = np.empty(block.words.shape[::-1], dtype=np.uint64)
+    subset_sums.table_entries(block.words, entries)
+    return entries.view(np.uint8)
+
+
+def _checked_coding(genotypes: PackedGenotypes, coding: Floats) -> Floats:
+    """Kernels check no bounds, so shapes are settled here. One row may stand for all variants."""
+    return np.broadcast_to(coding.astype(_precision(coding), copy=False), (genotypes.n_variants, 4))
+
+
+def _precision(array: Floats) -> DTypeLike:
+    return np.float32 if array.dtype == np.float32 else np.float64
+
+
+def _padded(matrix: Floats, n_rows: int) -> Floats:
+    """A copy with `n_rows` rows and whole panels of columns, filled out with zeros."""
+    dtype = np.dtype(_precision(matrix))
+    lanes = LINE_BYTES // dtype.itemsize
+    padded = np.zeros((n_rows, max(1, -(-matrix.shape[1] // lanes)) * lanes), dtype)
+    padded[: len(matrix), : matrix.shape[1]] = matrix
+    return padded
+
+
+def _as_lines(padded: Floats) -> Floats:
+    return padded.reshape(-1, LINE_BYTES // padded.itemsize)
+
+
+def _new_lines(n_rows: int, dtype: np.dtype) -> Floats:
+    """Rows that each fill one cache line. Unaligned, each would take two."""
+    memory = np.empty((n_rows + 1) * LINE_BYTES, dtype=np.uint8)
+    start = -memory.ctypes.data % LINE_BYTES
+    return _as_lines(memory[start : start + n_rows * LINE_BYTES].view(dtype))

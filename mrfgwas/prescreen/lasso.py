@@ -1,0 +1,93 @@
+"""The pre-screen: a multi-response LASSO at the penalty of least cross-validated error."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrfgwas.arrays import Floats, Ints
+from mrfgwas.errors import InputError
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.prescreen.lasso_design import standardise
+from mrfgwas.prescreen.lasso_fit import fit_lasso
+from mrfgwas.prescreen.lasso_path import cross_validate
+from mrfgwas.seeds import random_stream
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LassoScreen:
+    kept: Ints  # rising rows of the features; may be empty
+    n_active: int  # features with an effect at `penalty`, before the floor and the cap
+    penalty: float  # scikit-learn's alpha
+    converged: bool
+    norms: Floats  # (n_features,): the norm of each feature's effects, 0 if inactive
+    penalties: Floats  # those tried
+    errors: Floats  # the cross-validated mean squared error at each
+
+
+def lasso_screen(
+    features: PackedGenotypes | Floats,
+    traits: Floats,
+    basis: Floats,
+    *,
+    folds: int,
+    at_least: int,
+    at_most: int,
+    seed: int,
+) -> LassoScreen:
+    """Keep the active features, within a floor and a cap (`at_most` of 0 sets none).
+
+    `features` has one row for each feature, and a missing call counts as the variant's mean.
+    Features and `traits` (n_samples, n_traits) are adjusted for `basis`, the orthonormal covariates
+    with the intercept. The cap drops the smallest effects. The floor adds the features that
+    correlate most with the residual, which are the next to become active.
+    """
+    fold_of = assign_folds(len(traits), folds, seed)
+    design = standardise(features, basis)
+    traits = traits - basis @ (basis.T @ traits)
+    unit = float(np.sqrt(np.mean(traits**2))) or 1.0  # keeps any units within float32's range
+    traits = np.ascontiguousarray(traits / unit, dtype=np.float32)
+
+    path = cross_validate(design, traits, fold_of, at_most)
+    model, pulls, converged = path.model, path.pulls, path.converged
+    if len(model.rows):
+        model, _, pulls, refined = fit_lasso(design, traits, path.penalty, model, pulls)
+        converged &= refined
+    if not converged:
+        log.warning(
+            "The LASSO did not converge, so the pre-screen's choice is approximate. "
+            "Near-duplicate variants slow it most: prune them with --indep-pairwise"
+        )
+
+    norms = np.zeros(design.n_features)
+    norms[model.rows] = unit * np.linalg.norm(model.coefficients, axis=1).astype(np.float64)
+    n_kept = min(max(len(model.rows), at_least), at_most or design.n_features)
+    return LassoScreen(
+        kept=_strongest(norms, pulls, n_kept),
+        n_active=len(model.rows),
+        penalty=unit * path.penalty,
+        converged=converged,
+        norms=norms,
+        penalties=unit * path.penalties,
+        errors=unit**2 * path.errors,
+    )
+
+
+def assign_folds(n_samples: int, folds: int, seed: int) -> Ints:
+    if n_samples < folds:
+        raise InputError(
+            f"{n_samples} samples are too few for {folds} folds of cross-validation; "
+            "lower --cv-folds, or use --prescreen none"
+        )
+    return random_stream(seed, "folds").permutation(n_samples) % folds
+
+
+def _strongest(norms: Floats, pulls: Floats, count: int) -> Ints:
+    """Active features by their effect, then the rest by their pull; on a tie, the first."""
+    if not 0 < count < len(norms):
+        return np.arange(min(count, len(norms)))
+    contenders = np.flatnonzero((norms > 0) | (pulls >= np.partition(pulls, -count)[-count]))
+    order = np.lexsort((-pulls[contenders], -norms[contenders]))
+    return np.sort(contenders[order[:count]])

@@ -1,0 +1,89 @@
+"""The multi-response LASSO at one penalty, with the objective of scikit-learn's MultiTaskLasso:
+
+    |Y - X B|^2 / (2 n) + penalty x (sum of the norms of B's rows)
+
+A feature's *pull* is the norm of its covariance with the residual. At the optimum it equals the
+penalty in active features and is no larger in the rest.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mrfgwas.arrays import Floats, Ints
+from mrfgwas.prescreen.lasso_descent import descend
+from mrfgwas.prescreen.lasso_design import Design
+
+TOLERANCE = 1e-4  # on pulls, relative to the penalty; the objective's error is near its square
+
+_MAX_ROUNDS = 100
+_NEAR = 0.98  # features whose pull is this near the penalty join too, which often saves a round
+_FEWEST_NEWCOMERS = 1024
+
+
+@dataclass(frozen=True)
+class Model:
+    rows: Ints  # the active features, rising
+    coefficients: Floats  # (len(rows), n_traits)
+
+    @classmethod
+    def empty(cls, n_traits: int) -> Self:
+        return cls(np.empty(0, dtype=np.intp), np.empty((0, n_traits), dtype=np.float32))
+
+
+class Fit(NamedTuple):
+    model: Model
+    residual: Floats  # (n_samples, n_traits)
+    pulls: Floats  # (n_features,)
+    converged: bool
+
+
+def measure_pulls(design: Design, residual: Floats) -> Floats:
+    return design.product_norms(residual[:, None])[:, 0] / len(residual)
+
+
+def fit_lasso(
+    design: Design,
+    traits: Floats,
+    penalty: float,
+    start: Model | None = None,
+    pulls: Floats | None = None,
+    tolerance: float = TOLERANCE,
+) -> Fit:
+    """Solve on a working set until no feature of `design` outside it pulls above the penalty.
+
+    `start` and `pulls`, from a nearby fit, only save time. `traits` are float32.
+    """
+    model = start or Model.empty(traits.shape[1])
+    pulls = measure_pulls(design, traits) if pulls is None else pulls
+    for _ in range(_MAX_ROUNDS):
+        working = _working_set(model.rows, pulls, penalty)
+        coefficients = np.zeros((len(working), traits.shape[1]), dtype=np.float32)
+        coefficients[np.searchsorted(working, model.rows)] = model.coefficients
+        residual, settled = descend(
+            design.take(working).dense(), traits, coefficients, penalty * len(traits), tolerance
+        )
+        active = coefficients.any(axis=1)
+        model = Model(working[active], coefficients[active])
+        pulls = measure_pulls(design, residual)
+        if not len(violators(pulls, working, penalty, tolerance)):
+            return Fit(model, residual, pulls, settled)
+    return Fit(model, residual, pulls, False)
+
+
+def violators(pulls: Floats, considered: Ints, penalty: float, tolerance: float) -> Ints:
+    """The features that were not considered, and should have been."""
+    above = pulls > penalty * (1 + tolerance)
+    above[considered] = False
+    return np.flatnonzero(above)
+
+
+def _working_set(active: Ints, pulls: Floats, penalty: float) -> Ints:
+    wanted = pulls > _NEAR * penalty
+    wanted[active] = False
+    newcomers = np.flatnonzero(wanted)
+    room = max(_FEWEST_NEWCOMERS, 2 * len(active))
+    if len(newcomers) > room:
+        newcomers = newcomers[np.argsort(-pulls[newcomers], kind="stable")[:room]]
+    return np.sort(np.concatenate([active, newcomers]))

@@ -46,7 +46,15 @@ def contig_sort_key(name: str) -> tuple[int, int, list[str], str]:
         return 0, int(plain), [], name
     if plain in SEX_AND_MITOCHONDRIAL:
         return 1, SEX_AND_MITOCHONDRIAL.index(plain), [], name
-    return 2, 0, [part.zfill(12) for part in re.split(r"(\d+)", plain)], name
+    return 2, 0, natural_key(plain), name
+
+
+def natural_key(name: str) -> list[str]:
+    """Sorts "site2" before "site10"."""
+    return [
+        *(part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", name)),
+        name,
+    ]
 
 
 def chromosome_filter(names: Iterable[str], present: Iterable[str] = ()) -> Callable[[str], bool]:

@@ -18,9 +18,9 @@ _ROWS_AT_ONCE = 50_000
 _P_VALUE_PREFIXES = ("P_", "Q_")
 
 # Apostrophes before such text count too, so that taking one off always undoes the guard.
-_NUMBER = r"[-+](?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\Z"
+_NUMBER = r"[-+](?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?\Z"
 _FORMULA = rf"(?!{_NUMBER})\s*[-=+@]."
-_NEEDS_GUARD = re.compile(rf"'*(?:{_FORMULA}|{MISSING}\Z)", re.DOTALL)
+_NEEDS_GUARD = re.compile(rf"""'*(?:{_FORMULA}|{MISSING}\Z|")""", re.DOTALL)
 _CONTROL = r"\x00-\x1f\x7f-\x9f"
 _NEEDS_ESCAPE = re.compile(rf"[{_CONTROL}]|\\(?=[\\tnrx{_CONTROL}])")
 _ESCAPE = re.compile(r"\\([\\tnr]|x[0189][0-9a-f]|x7f)")
@@ -32,7 +32,7 @@ def spreadsheet_safe(text: str) -> str:
     """Text that stays in one cell and is no formula. `original_text` undoes this.
 
     Control codes become backslash escapes. An apostrophe goes before what a spreadsheet would
-    compute, and before the word NA.
+    compute or unquote, and before the word NA.
     """
     guard = "'" if _NEEDS_GUARD.match(text) else ""
     return guard + _NEEDS_ESCAPE.sub(_escaped, text)

@@ -1,0 +1,191 @@
+"""The samples that are analysed: those with genotypes, every trait and every covariate."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.arrays import Flags, Ints
+from mrfgwas.cohort.matching import SampleIds, no_match_error
+from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
+from mrfgwas.cohort.values import dummy_coded
+from mrfgwas.cohort.variables import Variables, read_variables
+from mrfgwas.errors import InputError
+from mrfgwas.formats.contigs import natural_key
+from mrfgwas.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+ONE_GROUP = "all"
+MIN_SAMPLES = 10
+MAX_GROUPS = 100
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Samples stand in the genotypes' order, so the order of a table's rows changes nothing."""
+
+    sample_index: Ints  # rising rows of the genotypes' samples
+    ids: pd.DataFrame  # FID, IID
+    traits: pd.DataFrame
+    covariates: pd.DataFrame  # floats; categories are dummy-coded
+    groups: dict[str, Ints]  # rising rows of the cohort
+    dropped: pd.DataFrame  # FID, IID, REASON
+
+    def without(self, mask: Flags, reason: str) -> "Cohort":
+        """Drop the cohort's rows where `mask` is true."""
+        kept = ~np.asarray(mask)
+        new_row = np.cumsum(kept) - 1
+        groups = {name: new_row[rows[kept[rows]]] for name, rows in self.groups.items()}
+        fewest = MIN_SAMPLES if self.traits.shape[1] else 1
+        for name, rows in groups.items():
+            if len(rows) < fewest:
+                raise InputError(
+                    f"only {len(rows)} samples remain in group {name!r} after the filter "
+                    f"'{reason}', and {fewest} are needed. Relax that filter."
+                )
+        lost = self.ids[~kept].assign(REASON=reason)
+        return Cohort(
+            self.sample_index[kept],
+            self.ids[kept].reset_index(drop=True),
+            self.traits[kept].reset_index(drop=True),
+            self.covariates[kept].reset_index(drop=True),
+            groups,
+            pd.concat([self.dropped, lost], ignore_index=True),
+        )
+
+
+class _Funnel:
+    """Each genotyped sample's first reason to be dropped."""
+
+    def __init__(self, n_samples: int) -> None:
+        self.reasons = np.full(n_samples, "", dtype=object)
+        self.kept = np.ones(n_samples, dtype=bool)
+        self.steps: list[str] = []
+
+    def drop(self, mask: Flags, reason: str, words: str) -> None:
+        lost = self.kept & mask
+        if lost.any():
+            self.reasons[lost] = reason
+            self.kept &= ~lost
+            self.steps.append(f"{lost.sum():,} {words}")
+
+    def summary(self) -> str:
+        losses = f" Dropped: {'; '.join(self.steps)}." if self.steps else ""
+        return f"{self.kept.sum():,} of {len(self.kept):,} genotyped samples remain.{losses}"
+
+
+def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
+    """Join the tables and sample lists of `settings` to `samples` (FID, IID, SEX)."""
+    genotyped = SampleIds(samples["FID"].tolist(), samples["IID"].tolist())
+    funnel = _Funnel(len(samples))
+    if settings.keep:
+        listed = _listed(settings.keep, genotyped, settings, must_match=True)
+        funnel.drop(~listed, "keep", "not in --keep")
+    if settings.remove:
+        listed = _listed(settings.remove, genotyped, settings, must_match=False)
+        funnel.drop(listed, "remove", "in --remove")
+    variables = read_variables(genotyped, samples["SEX"], settings)
+    _drop_incomplete(funnel, variables.trait_table, variables.traits, "trait")
+    _drop_incomplete(funnel, variables.covariate_table, variables.covariates, "covariate")
+    fewest = MIN_SAMPLES if settings.pheno else 1
+    if variables.group is not None:
+        _drop_ungrouped(funnel, variables.group, fewest, settings)
+    if funnel.kept.sum() < fewest:
+        raise InputError(f"too few samples: {fewest} are needed, and {funnel.summary()}")
+    logger.info("%s", funnel.summary())
+
+    def kept(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[funnel.kept].reset_index(drop=True)
+
+    for kind, frame in ("Traits", variables.traits), ("Covariates", variables.covariates):
+        if names := list(frame.columns):
+            shown = names if len(names) <= 12 else [*names[:10], "...", names[-1]]
+            logger.info("%s (%d): %s.", kind, len(names), ", ".join(shown))
+    return Cohort(
+        sample_index=np.flatnonzero(funnel.kept),
+        ids=kept(samples[["FID", "IID"]]),
+        traits=kept(variables.traits),
+        covariates=dummy_coded(kept(variables.covariates)),
+        groups=_groups(variables.group, funnel.kept),
+        dropped=_dropped(samples, funnel, variables),
+    )
+
+
+def _listed(path: Path, genotyped: SampleIds, settings: Settings, must_match: bool) -> Flags:
+    table = SampleTable(path, genotyped, settings.encoding)
+    joined = table.join([], is_list=True)
+    if must_match and not joined.present.any():
+        if not joined.strangers:
+            raise InputError("the list is empty. Give a sample on each line.", table.source)
+        raise no_match_error(genotyped, joined.strangers, table.source)
+    if joined.strangers:
+        logger.warning(
+            "%s: %d of its IDs have no genotypes, such as %s.",
+            table.source,
+            len(joined.strangers),
+            joined.strangers.examples(),
+        )
+    return joined.present
+
+
+def _drop_incomplete(
+    funnel: _Funnel, table: JoinedTable | None, values: pd.DataFrame, kind: str
+) -> None:
+    if table is not None:
+        absent, n_before = int((funnel.kept & ~table.present).sum()), int(funnel.kept.sum())
+        # A table of a subset is ordinary. IDs left over on both sides suggest a mismatch.
+        if absent > n_before / 2 or min(absent, len(table.strangers)) > n_before / 20:
+            logger.warning(
+                f"%s lacks {absent:,} of {n_before:,} genotyped samples, and "
+                f"{len(table.strangers):,} of its rows have no genotypes. Check the IDs.",
+                table.source,
+            )
+        funnel.drop(~table.present, f"no_{kind}_row", f"not in the {kind} table")
+    missing = values.isna()
+    counts = missing[funnel.kept].sum().sort_values(ascending=False, kind="stable")
+    costliest = ", ".join(f"{name} {count:,}" for name, count in counts[counts > 0][:5].items())
+    n_before = int(funnel.kept.sum())
+    words = f"with a missing {kind} (most in {costliest})"
+    funnel.drop(missing.any(axis=1).to_numpy(), f"missing_{kind}", words)
+    if funnel.kept.sum() < n_before / 2:
+        flag = "--pheno-name" if kind == "trait" else "--covar-name"
+        message = (
+            f"only {funnel.kept.sum():,} of {n_before:,} samples have every {kind}. Most values "
+            f"are missing in: {costliest}. Choose {kind}s that were measured together, with {flag}."
+        )
+        if funnel.kept.sum() < MIN_SAMPLES:
+            raise InputError(message, table.source if table else None)
+        logger.warning("%s", message[0].upper() + message[1:])
+
+
+def _drop_ungrouped(funnel: _Funnel, group: pd.Series, fewest: int, settings: Settings) -> None:
+    sizes = group[funnel.kept].value_counts().sort_index()
+    if not 0 < len(sizes) <= MAX_GROUPS and funnel.kept.any():
+        raise InputError(
+            f"--group {settings.group} has {len(sizes):,} values among the samples. Give a "
+            f"column of --pheno or --covar with 1 to {MAX_GROUPS} categories."
+        )
+    funnel.drop(group.isna().to_numpy(), "missing_group", f"with no {settings.group}")
+    if small := list(sizes.index[sizes < fewest]):
+        logger.warning("Groups of under %d samples are left out: %s.", fewest, ", ".join(small))
+        funnel.drop(group.isin(small).to_numpy(), "small_group", "in groups that are too small")
+
+
+def _groups(group: pd.Series | None, kept: Flags) -> dict[str, Ints]:
+    if group is None:
+        return {ONE_GROUP: np.arange(kept.sum())}
+    labels = group[kept].to_numpy()
+    groups = {name: np.flatnonzero(labels == name) for name in sorted(set(labels), key=natural_key)}
+    logger.info("Groups: %s.", ", ".join(f"{name} ({len(r):,})" for name, r in groups.items()))
+    return groups
+
+
+def _dropped(samples: pd.DataFrame, funnel: _Funnel, variables: Variables) -> pd.DataFrame:
+    lost = samples[["FID", "IID"]].assign(REASON=funnel.reasons)[~funnel.kept]
+    table = variables.trait_table
+    strangers = pd.DataFrame(sorted(table.strangers.pairs) if table else [], columns=["FID", "IID"])
+    both = pd.concat([lost, strangers.assign(REASON="no_genotypes")], ignore_index=True)
+    return both.astype("str")

@@ -1,0 +1,218 @@
+"""Tables with a row for each sample: finds their ID columns, and joins them to the genotypes."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.arrays import Flags, Ints
+from mrfgwas.cohort.matching import SampleIds, check_match, match_samples, no_match_error
+from mrfgwas.errors import InputError
+from mrfgwas.formats.rows import Row, Rows, open_rows
+from mrfgwas.formats.table import Column, find_table, name_key
+from mrfgwas.formats.tsv import original_text
+
+logger = logging.getLogger(__name__)
+
+_FID_KEYS = ("fid", "familyid", "famid", "id1")
+_IID_KEYS = ("iid", "id2")
+_NAME_KEYS = (
+    *("individualid", "sampleid", "subjectid", "id", "eid"),
+    *("sample", "samplename", "individual", "subject", "taxa", "accession"),
+)
+_PEDIGREE_KEYS = ("sid", "pat", "mat")
+
+_Layout = tuple[int | None, int]  # the columns of FID and IID
+
+
+@dataclass(frozen=True)
+class JoinedTable:
+    """The rows of a table that belong to genotyped samples, in the genotypes' order."""
+
+    source: str
+    separator: str
+    present: Flags  # for each genotyped sample, whether the table has it
+    columns: dict[str, Column]
+    strangers: SampleIds  # the rows without genotypes
+
+
+class SampleTable:
+    """An open table. `names` lists the columns that hold data, and `join` reads them."""
+
+    def __init__(
+        self, path: Path, genotyped: SampleIds, encoding: str | None, stem: str = "V"
+    ) -> None:
+        self.genotyped = genotyped
+        self.known = {*genotyped.iid, *(genotyped.fid or ())} - {"0"} | set(genotyped.iid)
+        rows = self._one_id_a_row(open_rows(path, encoding))
+        self.table = find_table(rows, self._is_header, self._is_data)
+        self.source = self.table.source
+        self.layout = self._find_layout()
+        self.places = self._data_columns("PC" if ".eigenvec" in path.suffixes else stem)
+        self.names = list(self.places)
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(not row.is_comment or self._is_data(row.cells) for row in self.table.head)
+
+    def join(self, names: Sequence[str], *, is_list: bool = False) -> JoinedTable:
+        """A list may repeat a sample, and need not hold any that has genotypes."""
+        for name in names:
+            if len(self.places[name]) > 1:
+                line = self.table.header and self.table.header.line
+                raise InputError(f"two columns are named {name!r}. Rename one.", self.source, line)
+        id_columns = [column for column in self.layout if column is not None]
+        wanted = [*id_columns, *(self.places[name][0] for name in names)]
+        read = self._with_ids(self.table.read(wanted, self.known), len(id_columns) - 1)
+        listed = self._ids([column.cells.tolist() for column in read[: len(id_columns)]])
+        lines = read[0].lines
+        if is_list:
+            distinct = np.flatnonzero(~pd.Index(listed.joined("\0")).duplicated())
+            listed, lines = listed.take(distinct), lines[distinct]
+        _refuse_repeats(listed, lines, self.source)
+        match = match_samples(self.genotyped, listed)
+        check_match(self.genotyped, listed, match, lines, self.source)
+        if not (match.count or is_list):
+            raise no_match_error(self.genotyped, listed, self.source)
+        logger.info(
+            f"%s: {match.count:,} of {len(listed):,} rows match the {len(self.genotyped):,} "
+            f"genotyped samples, by {match.rule} (%s).",
+            self.source,
+            ("column " if len(id_columns) == 1 else "columns ")
+            + " and ".join(self.table.name(c) or "of row names" for c in id_columns),
+        )
+        rows = match.rows[match.rows >= 0]
+        data = zip(names, read[len(id_columns) :], strict=True)
+        return JoinedTable(
+            self.source,
+            self.table.separator,
+            present=match.rows >= 0,
+            columns={name: replace(column.take(rows), name=name) for name, column in data},
+            strangers=listed.take(np.setdiff1d(np.arange(len(listed)), rows)),
+        )
+
+    def _is_header(self, cells: list[str]) -> bool:
+        keys = {name_key(cell) for cell in cells if cell not in self.known}
+        return not keys.isdisjoint((*_IID_KEYS, *_NAME_KEYS))
+
+    def _is_data(self, cells: list[str]) -> bool:
+        # Only the first cell counts where a header could hold numbers, such as days 1, 2, 3.
+        if self._is_header(cells) or (cells[0].startswith("#") and cells[0] not in self.known):
+            return False
+        return cells[0] in self.known or (
+            len(cells) > 1
+            and cells[1] in self.known
+            and (cells[0] == "0" or not cells[1].isdigit())
+        )
+
+    def _one_id_a_row(self, rows: Rows) -> Rows:
+        """Stand up a list that was typed on one line."""
+        if len(rows.head) == 1:
+            line, cells = rows.head[0]
+            if len(set(cells) & set(self.genotyped.iid)) > 1 and (
+                tuple(cells[:2]) not in set(self.genotyped.pairs)
+            ):
+                return replace(rows, head=[Row(line, [cell]) for cell in cells if cell])
+        return rows
+
+    def _find_layout(self) -> _Layout:
+        """Columns named FID and IID; otherwise those among the likely ones that match best."""
+        table = self.table
+        if (iid := table.find(*_IID_KEYS)) is not None:
+            return table.find(*_FID_KEYS), iid
+        first = int(table.header is not None and not table.name(0) and table.width > 1)
+        named = [c for key in _NAME_KEYS if (c := table.find(key)) is not None]
+        family = table.find(*_FID_KEYS)
+        layouts: list[_Layout] = [(family, column) for column in named]
+        if first + 1 < table.width and (table.header is None or self._holds_ids(first + 1)):
+            layouts += [(first, first + 1)] + [(None, first + 1)] * (table.header is not None)
+        layouts += [(None, first), (None, 0)]
+        counts = [self._matches(layout) for layout in layouts]
+        # Row numbers and counts can meet numeric IDs by chance, so an earlier layout is favoured.
+        return next(
+            layout
+            for layout, count in zip(layouts, counts, strict=True)
+            if 2 * count >= max(counts) or (count and layout[1] in named)
+        )
+
+    def _matches(self, layout: _Layout) -> int:
+        rows = [row.cells for row in self.table.head if len(row.cells) >= self.table.width]
+        listed = self._ids([[row[c] for row in rows] for c in layout if c is not None])
+        return len(set(match_samples(self.genotyped, listed).rows.tolist()) - {-1})
+
+    def _holds_ids(self, column: int) -> bool:
+        """Whether a column repeats the one before it, or is named and filled like an ID."""
+        rows = [r.cells for r in self.table.head if len(r.cells) > column and not r.is_comment]
+        values = [cells[column] for cells in rows]
+        if column and all(cells[column - 1] == cells[column] for cells in rows):
+            return True
+        if any(re.fullmatch(r"-?\d*[.,]\d+", value) for value in values):
+            return False
+        if name_key(self.table.name(column)).endswith(("id", "ids")):
+            return len(set(values)) == len(values)
+        return any(value in self.known and not value.isdigit() for value in values)
+
+    def _data_columns(self, stem: str) -> dict[str, list[int]]:
+        table = self.table
+        others = [column for column in range(table.width) if column not in self.layout]
+        if table.header is None:
+            return {f"{stem}{number}": [column] for number, column in enumerate(others, 1)}
+        places: dict[str, list[int]] = {}
+        labels = (*_FID_KEYS[:-1], *_IID_KEYS[:-1], *_PEDIGREE_KEYS, "unnamed0")
+        for column in others:
+            name = unicodedata.normalize("NFC", original_text(table.name(column)))
+            if not name and column == 0:
+                continue
+            if name_key(name) in labels or (column < 3 and self._is_second_id(column)):
+                logger.info("%s: column %r is taken for a label, not data.", self.source, name)
+            else:
+                places.setdefault(name or f"{stem}{column + 1}", []).append(column)
+        return places
+
+    def _is_second_id(self, column: int) -> bool:
+        name = self.table.name(column)
+        is_row_number = name in ("X", "...1") and all(
+            row.cells[column] == str(number) for number, row in enumerate(self.table.head, 1)
+        )
+        is_id = name.endswith(("ID", "IDs")) or name_key(name) in _NAME_KEYS
+        return is_row_number or (is_id and self._holds_ids(column))
+
+    def _with_ids(self, columns: list[Column], iid: int) -> list[Column]:
+        blank = columns[iid].cells == ""
+        if not blank.any():
+            return columns
+        logger.warning(
+            "%s: %d rows have no sample ID and are left out, the first on line %d.",
+            self.source,
+            blank.sum(),
+            columns[iid].lines[blank.argmax()],
+        )
+        return [column.take(~blank) for column in columns]
+
+    def _ids(self, columns: list[list[str]]) -> SampleIds:
+        *fid, iid = ([self._spelled(name) for name in column] for column in columns)
+        return SampleIds(fid[0] if fid else None, iid)
+
+    def _spelled(self, name: str) -> str:
+        """Undo the guards of our own tables, and the two ways to store an accent."""
+        if name in self.known or (name.isalnum() and name.isascii()):
+            return name
+        forms = (original_text(name), *(unicodedata.normalize(f, name) for f in ("NFC", "NFD")))
+        return next((form for form in forms if form in self.known), name)
+
+
+def _refuse_repeats(listed: SampleIds, lines: Ints, source: str) -> None:
+    first_row: dict[tuple[str, str], int] = {}
+    for row, pair in enumerate(listed.pairs):
+        if (first := first_row.setdefault(pair, row)) != row:
+            raise InputError(
+                f"the ID {listed.shown(row)} is also on line {lines[first]}. Give each sample "
+                "one row: remove or average the repeats.",
+                source,
+                int(lines[row]),
+            )

@@ -1,0 +1,158 @@
+"""The traits, covariates and groups that the settings ask for, for every genotyped sample."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mrfgwas.cohort.matching import SampleIds
+from mrfgwas.cohort.names import find_name, select_names, unknown_name
+from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
+from mrfgwas.cohort.values import Values
+from mrfgwas.errors import InputError
+from mrfgwas.settings import Settings
+
+MAX_TRAITS = 5000
+MAX_COVARIATES = 5000
+
+_SEX = "sex"
+_SEX_NAMES = {1: "male", 2: "female"}
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Missing values are NaN. Covariates are floats, or text for categories."""
+
+    traits: pd.DataFrame
+    covariates: pd.DataFrame
+    group: pd.Series | None
+    trait_table: JoinedTable | None
+    covariate_table: JoinedTable | None  # None also where the trait table holds the covariates
+
+
+def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> Variables:
+    pheno, covar = _open_tables(genotyped, settings)
+    home = covar or pheno  # of the covariates
+    group_home, group = _find_group(settings.group, [table for table in (covar, pheno) if table])
+    traits = _named_traits(pheno, settings)
+    covariates = _covariate_names(home, home is pheno, traits, settings)
+    covariates = [name for name in covariates if name != group]
+    if pheno and not traits:
+        taken = {group, *(covariates if home is pheno else ())}
+        traits = [name for name in pheno.names if name not in taken]
+    _check_count(traits, MAX_TRAITS, "--pheno-name", pheno)
+    _check_count(covariates, MAX_COVARIATES, "--covar-name", home)
+    categorical = select_names(
+        settings.categorical,
+        [*covariates, *filter(None, [group])],
+        "--categorical",
+        "the covariates in use",
+    )
+    in_table = [name for name in covariates if home and name in home.names]
+    values = _join_tables(
+        [(pheno, traits), (home, in_table), (group_home, [group or ""])], settings
+    )
+
+    fam_sex = sex.map(_SEX_NAMES).astype("str").reset_index(drop=True)
+    trait_values = {}
+    if pheno and traits:
+        trait_values = values[pheno].traits(traits, asked_for=bool(settings.pheno_name))
+    if pheno and not trait_values:
+        raise InputError("found no column of numbers. Put the traits after the IDs.", pheno.source)
+    covariate_values = {name: fam_sex for name in covariates if name not in in_table}
+    if home and in_table:
+        asked_for = bool(settings.covar_name)
+        covariate_values |= values[home].covariates(in_table, categorical, asked_for)
+    groups = fam_sex if group else None
+    if group and group_home:
+        groups = values[group_home].categories(group, declared=group in categorical)
+    return Variables(
+        traits=pd.DataFrame(trait_values, index=fam_sex.index),
+        covariates=pd.DataFrame(covariate_values, index=fam_sex.index),
+        group=groups,
+        trait_table=values[pheno].table if pheno else None,
+        covariate_table=values[covar].table if covar in values and covar else None,
+    )
+
+
+def _open_tables(
+    genotyped: SampleIds, settings: Settings
+) -> tuple[SampleTable | None, SampleTable | None]:
+    same_file = (
+        settings.covar and settings.pheno and (settings.covar.resolve() == settings.pheno.resolve())
+    )
+    tables = []
+    for path, stem in (settings.pheno, "PHENO"), (None if same_file else settings.covar, "COVAR"):
+        table = SampleTable(path, genotyped, settings.encoding, stem) if path else None
+        if table and table.is_empty:
+            raise InputError("the table has no rows. Give a row for each sample.", table.source)
+        if table and not table.names:
+            raise InputError(
+                "found only sample IDs. Put the values in columns after them, with tabs, commas, "
+                "semicolons or spaces between.",
+                table.source,
+            )
+        tables.append(table)
+    return tables[0], tables[1]
+
+
+def _find_group(
+    asked: str | None, tables: list[SampleTable]
+) -> tuple[SampleTable | None, str | None]:
+    if asked is None:
+        return None, None
+    for table in tables:
+        if name := find_name(asked, table.names):
+            return table, name
+    if asked.casefold() == _SEX:
+        return None, _SEX
+    names = [name for table in tables for name in table.names]
+    sources = " and ".join(table.source for table in tables) or "no --pheno or --covar"
+    raise unknown_name(asked, [*names, _SEX], "--group", sources)
+
+
+def _named_traits(pheno: SampleTable | None, settings: Settings) -> list[str]:
+    if pheno is None:
+        return []
+    return select_names(settings.pheno_name, pheno.names, "--pheno-name", pheno.source)
+
+
+def _covariate_names(
+    home: SampleTable | None, shared: bool, traits: list[str], settings: Settings
+) -> list[str]:
+    names = home.names if home else []
+    source = home.source if home else "no --covar"
+    if settings.covar_name:
+        offered = names if find_name(_SEX, names) else [*names, _SEX]
+        chosen = select_names(settings.covar_name, offered, "--covar-name", source)
+        if shared and (both := [name for name in chosen if name in traits]):
+            raise InputError(f"{both[0]!r} is both a trait and a covariate. Choose one.", source)
+        return chosen
+    if settings.covar is None:
+        return []
+    if shared and not traits:
+        raise InputError(
+            "--pheno and --covar are the same table. Say which columns are which, with "
+            "--pheno-name or --covar-name.",
+            source,
+        )
+    return [name for name in names if not (shared and name in traits)]
+
+
+def _check_count(names: list[str], limit: int, flag: str, table: SampleTable | None) -> None:
+    if table and len(names) > limit:
+        raise InputError(
+            f"{len(names):,} columns would be used, and the limit is {limit:,}. Choose fewer with "
+            f"{flag}, or reduce them to principal components. Each sample must be a row.",
+            table.source,
+        )
+
+
+def _join_tables(
+    needs: list[tuple[SampleTable | None, list[str]]], settings: Settings
+) -> dict[SampleTable, Values]:
+    """Read each table once, whatever it is needed for: it may be a pipe."""
+    wanted: dict[SampleTable, list[str]] = {}
+    for table, names in needs:
+        if table and names:
+            wanted[table] = list(dict.fromkeys([*wanted.get(table, []), *names]))
+    return {table: Values(table.join(names), settings) for table, names in wanted.items()}

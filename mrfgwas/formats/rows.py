@@ -1,0 +1,156 @@
+"""Rows of cells from delimited text or a workbook. The content tells the separator."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice, takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.text import decode_lines, display_name, read_blocks
+from mrfgwas.formats.workbook import WORKBOOK_MARKS, read_workbook
+
+MAX_COLUMNS = 200_000
+
+WORKBOOK = "workbook"
+BLANKS = " "
+_ONE_COLUMN = "\n"
+_SEPARATORS = ("\t", ";", ",", "|", BLANKS)  # the earlier wins a tie
+_HEAD_ROWS = 200
+_MOST_LINES_IN_A_CELL = 50
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_BLANK_BETWEEN_IDS = re.compile(r"#?FID +IID\b")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith(("#", "```"))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that are not blank, with trimmed cells. They can be gone through once."""
+
+    source: str
+    separator: str
+    head: list[Row]
+    rest: Iterator[Row]
+
+    def __iter__(self) -> Iterator[Row]:
+        return chain(self.head, self.rest)
+
+
+def open_rows(path: Path, encoding: str | None = None, last_line: str | None = None) -> Rows:
+    source = display_name(path)
+    blocks = read_blocks(path)
+    first = next(blocks, b"")
+    if first.startswith(WORKBOOK_MARKS):
+        separator = WORKBOOK
+        sheet = read_workbook(b"".join([first, *blocks]), source)
+        rows: Iterator[Row] = (Row(n, cells) for n, cells in enumerate(sheet, 1) if any(cells))
+    else:
+        lines = decode_lines(chain([first], blocks), source, encoding)
+        if last_line is not None:
+            lines = takewhile(last_line.__ne__, lines)
+        separator, numbered = _find_separator(enumerate(lines, 1))
+        rows = _split_lines(numbered, separator, source)
+    head = _take_head(rows)
+    for row in head:
+        if len(row.cells) > MAX_COLUMNS:
+            raise InputError(
+                f"found {len(row.cells):,} columns, and the limit is {MAX_COLUMNS:,}. Give a "
+                "table with only the columns that you need.",
+                source,
+                row.line,
+            )
+    return Rows(source, separator, head, rows)
+
+
+def _take_head(rows: Iterator[Row]) -> list[Row]:
+    head: list[Row] = []
+    n_plain = 0
+    for row in islice(rows, 100 * _HEAD_ROWS):
+        head.append(row)
+        n_plain += not row.is_comment
+        if n_plain == _HEAD_ROWS or len(row.cells) > MAX_COLUMNS:
+            break
+    return head
+
+
+def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tuple[int, str]]]:
+    """The separator that gives most lines the same number of cells."""
+    seen: list[tuple[int, str]] = []
+    sample: list[str] = []
+    size = 0
+    for number, line in lines:
+        if not seen and (hint := _EXCEL_HINT.fullmatch(line)):
+            return hint[1], lines
+        seen.append((number, line))
+        if line.strip() and not line.startswith("#"):
+            sample.append(re.sub(r'"[^"]*"', "x", line))
+            size += len(line)
+        if len(sample) == _HEAD_ROWS or size > 1 << 24 or len(seen) == 100 * _HEAD_ROWS:
+            break
+    lines = chain(seen, lines)
+    if any(_BLANK_BETWEEN_IDS.match(line) for _, line in seen):
+        return BLANKS, lines
+    sample = sample or [line for _, line in seen[-1:]]
+    agreeing = {separator: _agreeing_lines(sample, separator) for separator in _SEPARATORS}
+    best = max(_SEPARATORS, key=agreeing.__getitem__)
+    unsplit = sum(len(_plain_split(line, best)) < 2 for line in sample)
+    return best if agreeing[best] >= max(unsplit, 1) else _ONE_COLUMN, lines
+
+
+def _agreeing_lines(lines: list[str], separator: str) -> int:
+    widths = Counter(len(_plain_split(line, separator)) for line in lines)
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _plain_split(line: str, separator: str) -> list[str]:
+    return line.split(None if separator == BLANKS else separator)
+
+
+def _split_lines(lines: Iterator[tuple[int, str]], separator: str, source: str) -> Iterator[Row]:
+    opens_quote = re.compile(rf'(?:^|{re.escape(separator)}|\t) *"').search
+    for number, line in lines:
+        if not line.isascii():
+            line = line.replace("\u200b", "")
+        if '"' in line and not line.startswith("##") and opens_quote(line):
+            try:
+                cells = _quoted_split(line, lines, separator)
+            except csv.Error:
+                raise InputError(
+                    "a quoted cell is not closed where it should be. Close the quote, or double "
+                    "each quote inside the cell.",
+                    source,
+                    number,
+                ) from None
+        else:
+            cells = _plain_split(line, separator)
+        cells = list(map(str.strip, cells))
+        if any(cells):
+            yield Row(number, cells)
+
+
+def _quoted_split(line: str, following: Iterator[tuple[int, str]], separator: str) -> list[str]:
+    if line.startswith("#") and line.count('"') % 2:
+        return [line]
+    if separator == BLANKS:
+        line = line.replace("\t", " ").strip()
+    else:
+        line = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line)
+    more = (text for _, text in islice(following, _MOST_LINES_IN_A_CELL))
+    reader = csv.reader(
+        (text + "\n" for text in chain([line], more)),
+        delimiter="\0" if separator == _ONE_COLUMN else separator,
+        skipinitialspace=True,
+        strict=True,
+    )
+    return next(reader)

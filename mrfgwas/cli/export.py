@@ -1,0 +1,50 @@
+"""`export`: a table of variants in another program's format."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mrfgwas.cli.annotate import Encoding, TableArgument
+from mrfgwas.errors import InputError
+
+
+class Format(StrEnum):
+    bed = "bed"
+    vcf = "vcf"
+    ids = "ids"
+
+
+def export(
+    table: TableArgument,
+    form: Annotated[
+        Format,
+        typer.Option(
+            "--format",
+            case_sensitive=False,
+            help="BED for bedtools, a sites VCF for VEP and SnpEff, or IDs for plink --extract.",
+        ),
+    ],
+    fasta: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Reference genome, which settles unknown REF alleles."),
+    ] = None,
+    encoding: Encoding = None,
+) -> None:
+    """Write a table's variants as BED, VCF or IDs, to standard output.
+
+    Example: mrfgwas export results/faces.selected.tsv --format vcf --fasta genome.fa > hits.vcf
+    """
+    from mrfgwas.formats.exports import bed_lines, id_lines, vcf_lines
+    from mrfgwas.formats.variant_table import read_variant_table
+
+    if fasta is not None and form != Format.vcf:
+        raise InputError("--fasta applies only to --format vcf. Leave it out.")
+    needed = ["ID"] if form == Format.ids else ["CHROM", "POS"]
+    variants = read_variant_table(table, needed, encoding)
+    if form == Format.vcf:
+        sys.stdout.writelines(vcf_lines(variants, fasta))
+    else:
+        sys.stdout.writelines(id_lines(variants) if form == Format.ids else bed_lines(variants))

@@ -1,0 +1,134 @@
+"""Variants for other programs: BED, a sites VCF, or IDs. Each variant stands once."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
+from mrfgwas.formats.reference_alleles import with_reference
+from mrfgwas.formats.tsv import spreadsheet_safe
+from mrfgwas.formats.variant_table import VariantTable
+from mrfgwas.version import __version__
+
+logger = logging.getLogger(__name__)
+
+_BASES = re.compile(r"[ACGTN]+", re.IGNORECASE)
+_ALT = re.compile(r"([ACGTN]+|\*|<[\w:]+>)(,([ACGTN]+|\*|<[\w:]+>))*|\.", re.IGNORECASE | re.ASCII)
+_NOT_IN_CONTIG = re.compile(r"^[-=+@*#]|[^0-9A-Za-z!#$&*+./:;=?@^_|~-]")
+_NOT_IN_INFO = re.compile(r"""[%:;=,"\s\x00-\x1f\x7f-\x9f]""")
+_INFO_FIELDS = {
+    "PR": 'Number=0,Type=Flag,Description="REF is provisional, and may not be the genome\'s"',
+    "A1": 'Number=.,Type=String,Description="The counted allele, in each group"',
+    "GROUP": 'Number=.,Type=String,Description="The groups that list the variant"',
+    "RANK": 'Number=.,Type=Integer,Description="The rank in each group"',
+    "GENE": 'Number=1,Type=String,Description="The gene that holds the variant, or the nearest"',
+}
+
+
+def id_lines(table: VariantTable) -> Iterator[str]:
+    """In the table's order."""
+    ids = [name for name in table.variants["ID"].dropna().unique() if name != "."]
+    safe = [spreadsheet_safe(name) for name in ids]
+    if unfit := [a for a, b in zip(ids, safe, strict=True) if a != b or " " in a]:
+        logger.warning(
+            "PLINK will not match %d IDs, such as %r: they hold blanks, or were escaped so that "
+            "no spreadsheet computes them. Use --format bed with plink2 --extract bed0.",
+            len(unfit),
+            unfit[0],
+        )
+    return (f"{name}\n" for name in safe)
+
+
+def bed_lines(table: VariantTable) -> Iterator[str]:
+    """In the order of `sort -k1,1 -k2,2n`, which bedtools expects."""
+    sites = _placed(table.variants)[["CHROM", "POS", "ID"]].fillna({"ID": "."}).drop_duplicates()
+    for chrom, pos, name in sites.sort_values(["CHROM", "POS", "ID"]).itertuples(index=False):
+        yield f"{_contig(chrom)}\t{pos - 1}\t{pos}\t{spreadsheet_safe(name)}\n"
+
+
+def vcf_lines(table: VariantTable, fasta: Path | None) -> Iterator[str]:
+    variants = _placed(table.variants)
+    if len(variants) and variants[["A1", "A2", "REF"]].isna().all(axis=None):
+        raise InputError(
+            "a VCF needs alleles, in columns A1 and A2, or REF and ALT. Try --format bed.",
+            table.source,
+        )
+    variants = variants.fillna({"ID": "."})
+    rows = _rows_by_variant(variants)
+    sites = _valid_alleles(with_reference(variants.iloc[[group[0] for group in rows]], fasta))
+    info = _info(variants, rows, sites["PROVISIONAL"].tolist())
+    contigs = sorted(sites["CHROM"].unique(), key=contig_sort_key)
+    yield f"##fileformat=VCFv4.3\n##source=mrfgwas {__version__}\n"
+    yield from (f"##contig=<ID={_contig(name)}>\n" for name in contigs)
+    yield from (f"##INFO=<ID={name},{text}>\n" for name, text in _INFO_FIELDS.items())
+    yield "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\n"
+    sites = sites.assign(CHROM=pd.Categorical(sites["CHROM"], contigs), INFO=info)
+    fields = ["CHROM", "POS", "ID", "REF", "ALT", "INFO"]
+    for chrom, pos, name, ref, alt, text in sites[fields].sort_values(fields).to_numpy(object):
+        name = re.sub(r"\s", _percent_code, spreadsheet_safe(name))
+        yield f"{_contig(chrom)}\t{pos}\t{name}\t{ref}\t{alt}\t.\t.\t{text}\n"
+
+
+def _placed(variants: pd.DataFrame) -> pd.DataFrame:
+    contigs = variants["CHROM"].fillna(UNPLACED).map(plain_contig)
+    placed = (variants["POS"] > 0) & (contigs != UNPLACED)
+    if not placed.all():
+        logger.warning(f"{(~placed).sum():,} rows have no position, and are left out.")
+    return variants[placed].reset_index(drop=True)
+
+
+def _rows_by_variant(variants: pd.DataFrame) -> list[list[int]]:
+    """Groups list a variant apart, and may count different alleles of it."""
+    rows: dict[tuple[object, ...], list[int]] = {}
+    columns = variants[["CHROM", "POS", "ID", "A1", "A2", "REF", "ALT"]].fillna("")
+    for row, (chrom, pos, name, *alleles) in enumerate(columns.to_numpy(object).tolist()):
+        rows.setdefault((chrom, pos, name, *sorted(set(alleles))), []).append(row)
+    return list(rows.values())
+
+
+def _valid_alleles(sites: pd.DataFrame) -> pd.DataFrame:
+    ref, alt = sites["REF"], sites["ALT"].replace("0", ".")
+    valid = ref.str.fullmatch(_BASES) & alt.str.fullmatch(_ALT)
+    if not valid.all():
+        logger.warning(
+            f"{(~valid).sum():,} variants have alleles that are not bases, such as %s/%s. They "
+            "are written with REF N and no ALT.",
+            ref[~valid].iloc[0],
+            alt[~valid].iloc[0],
+        )
+    return sites.assign(
+        REF=ref.where(valid, "N"),
+        ALT=alt.where(valid, "."),
+        PROVISIONAL=sites["PROVISIONAL"] | ~valid,
+    )
+
+
+def _info(variants: pd.DataFrame, rows: list[list[int]], provisional: list[bool]) -> list[str]:
+    variants = variants.assign(
+        RANK=variants["RANK"].where(variants["RANK"].str.fullmatch(r"[0-9]{1,9}"))
+    )
+    columns = {
+        name: [_NOT_IN_INFO.sub(_percent_code, cell) for cell in variants[name].fillna(".")]
+        for name in ("A1", "GROUP", "RANK", "GENE")
+    }
+    info = []
+    for group, is_provisional in zip(rows, provisional, strict=True):
+        fields = ["PR"] * is_provisional
+        for name, cells in columns.items():
+            values = [cells[row] for row in (group[:1] if name == "GENE" else group)]
+            if set(values) != {"."}:
+                fields.append(f"{name}={','.join(values)}")
+        info.append(";".join(fields) or ".")
+    return info
+
+
+def _contig(name: str) -> str:
+    return _NOT_IN_CONTIG.sub(_percent_code, name)
+
+
+def _percent_code(match: re.Match[str]) -> str:
+    return "".join(f"%{byte:02X}" for byte in match[0].encode())

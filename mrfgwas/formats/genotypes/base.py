@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.lines import Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
@@ -21,7 +22,11 @@ MULTIALLELIC = "multiallelic"
 ONE_ALLELE = "no ALT allele"
 POLYPLOID = "polyploid"
 
-BATCH_BYTES = 2**22  # of a file's calls, held at once by one thread
+FROM_PROBABILITIES = "computed from the probabilities, as IMPUTE's INFO"
+FROM_DOSAGES = "computed from the dosages, as MaCH's r2"
+
+BATCH_BYTES = 2**22  # of packed calls
+_CALLS_DECODED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,11 @@ class Sites:
             skip[["," in allele for allele in a1]] = MULTIALLELIC
         info, uncertain = np.full(len(pos), np.nan), np.zeros(len(pos), dtype=np.int64)
         return cls(chrom, pos, ids, a1, a2, ref, info, uncertain, skip)
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[tuple[str, int, str, str, str]]) -> Self:
+        chrom, pos, ids, a1, a2 = np.array(rows, dtype=object).T
+        return cls.describe(chrom, pos.astype(np.int64), ids, a1, a2)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Sites"]) -> Self:
@@ -93,6 +103,19 @@ class GenotypeFile(ABC):
     @abstractmethod
     def read(self, columns: Ints) -> Iterator[Batch]:
         """Stream all variants, with the calls of the samples in rising `columns`."""
+
+
+def variants_per_batch(n_samples: int) -> int:
+    return max(1, _CALLS_DECODED_AT_ONCE // max(n_samples, 128))
+
+
+def finish_batch(sites: Sites, decoded: Decoded) -> Batch:
+    """A score that the file states stands; the computed one fills the gaps."""
+    sites.skip[decoded.polyploid] = POLYPLOID
+    analysed = ~sites.skipped()
+    np.copyto(sites.info, decoded.info, where=np.isnan(sites.info) & analysed)
+    sites.uncertain[:] = decoded.uncertain * analysed
+    return sites, PackedGenotypes.from_calls(decoded.calls)
 
 
 def import_reader(library: str, purpose: str, path: Path) -> ModuleType:

@@ -10,6 +10,7 @@ from mrfgwas.arrays import Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile, Sites
 from mrfgwas.formats.genotypes.samples import label
+from mrfgwas.formats.genotypes.scores import Scores
 from mrfgwas.formats.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
@@ -22,10 +23,11 @@ _ALL_MISSING = 255
 class JoinedFiles:
     """The samples are those of the first file. The others may list them in any order."""
 
-    def __init__(self, parts: Sequence[GenotypeFile]) -> None:
-        self._parts = parts
+    def __init__(self, parts: Sequence[GenotypeFile], scores: Scores) -> None:
+        self._parts, self._scores = parts, scores
         self.samples = parts[0].samples
-        self.files = list(dict.fromkeys(path for part in parts for path in part.files))
+        own_files = dict.fromkeys(path for part in parts for path in part.files)
+        self.files = [*own_files, *scores.paths]
         self.n_variants_guess = sum(part.n_variants_guess for part in parts)
         exact = all(part.n_variants is not None for part in parts)
         self.n_variants = self.n_variants_guess if exact else None
@@ -38,12 +40,17 @@ class JoinedFiles:
         chosen = [columns[sample_index] for columns in self._columns]
         for part, columns in zip(self._parts, chosen, strict=True):
             self._check_present(part, sample_index[columns < 0])
+        n_scored = n_analysed = 0
         for part, columns in zip(self._parts, chosen, strict=True):
             rising = np.sort(columns)
             order = np.searchsorted(rising, columns)
             for sites, genotypes in _gathered(part.read(rising)):
-                genotypes.packed[sites.skipped()] = _ALL_MISSING
+                skipped = sites.skipped()
+                genotypes.packed[skipped] = _ALL_MISSING
+                n_scored += np.count_nonzero(self._scores.fill(sites) & ~skipped)
+                n_analysed += np.count_nonzero(~skipped)
                 yield VariantBlock(sites.frame(), genotypes.take_samples(order))
+        self._scores.review(n_scored, n_analysed)
 
     def _find_samples(self, part: GenotypeFile) -> Ints:
         """Where each sample of the run lies in this file, or -1."""

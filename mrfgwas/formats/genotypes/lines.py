@@ -1,6 +1,7 @@
 """Large text files as chunks of whole lines, and their fields as columns."""
 
 import codecs
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 from mrfgwas.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import scan
-from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces
+from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces, unpacked_size
+from mrfgwas.formats.text import decode_blocks
+
+log = logging.getLogger(__name__)
 
 Texts: TypeAlias = NDArray[np.object_]
 
@@ -50,30 +54,37 @@ class Lines:
     def error(self, row: int, message: str) -> InputError:
         return InputError(message, self.path, int(self.numbers[row]))
 
-    def split(
-        self, n_fields: int, separator: int = scan.WHITE_SPACE, more: bool = False
-    ) -> "Fields":
-        """Find the fields of lines that hold exactly `n_fields`, or if `more`, at least those."""
-        spans = np.empty((n_fields + (not more), 2, len(self)), dtype=np.int64)
+    def split(self, n_fields: int, separator: int = scan.WHITE_SPACE, n_more: int = 0) -> "Fields":
+        """Find the first `n_fields` of each line. The caller checks the `n_more` that follow."""
+        spans = np.empty((n_fields + (not n_more), 2, len(self)), dtype=np.int64)
         counts = np.empty(len(self), dtype=np.int64)
         scan.find_fields(self.text, self.starts, self.ends, separator, spans, counts)
         for row in np.flatnonzero(counts != n_fields)[:1]:
-            raise self.wrong_width(row, f"{'at least ' * more}{n_fields:,}", separator)
-        return Fields(self, spans)
+            raise self.wrong_width(row, n_fields + n_more, separator)
+        return Fields(self, spans[:n_fields])
 
-    def wrong_width(self, row: int, expected: str, separator: int) -> InputError:
+    def wrong_width(self, row: int, expected: int, separator: int) -> InputError:
         found = len(self.line(row).split(chr(separator) if separator else None))
         return self.error(
             row,
-            f"expected {expected} fields but found {found:,}. Correct the line or, if the file "
+            f"expected {expected:,} fields but found {found:,}. Correct the line or, if the file "
             "is cut short, copy it again.",
         )
+
+    def warn_unfinished(self) -> None:
+        log.warning("%s does not end with a line feed. Check that it is not cut short", self.path)
 
 
 @dataclass(frozen=True)
 class Fields:
     lines: Lines
     spans: Ints  # (field, start or end, line)
+
+    def unquoted(self) -> "Fields":
+        """Without the quotes that R and spreadsheets put around text."""
+        starts, ends = self.spans[:, 0], self.spans[:, 1]
+        quoted = (ends - starts > 1) & (self.lines.text[starts] == ord('"'))
+        return Fields(self.lines, np.stack([starts + quoted, ends - quoted], axis=1))
 
     def texts(self, column: int, rows: Ints | slice = slice(None)) -> Texts:
         starts, ends = (np.ascontiguousarray(edge[rows]) for edge in self.spans[column])
@@ -157,10 +168,27 @@ def read_below_header(path: Path) -> tuple[list[str], Iterator[Lines]]:
     return header, chunks
 
 
+def guess_line_count(first: Lines) -> int:
+    """How many lines a file has, if they are like its first ones."""
+    unpacked = unpacked_size(first.path)
+    if unpacked <= len(first.text):
+        return len(first)
+    return max(len(first), int(len(first) * unpacked / (first.ends[-1] + 1 - first.starts[0])))
+
+
+def is_value(text: str) -> bool:
+    """Whether a cell is a number or says that there is none, and so is no heading."""
+    try:
+        float(text)
+    except ValueError:
+        return text.lower() in _NO_NUMBER
+    return True
+
+
 def _whole_lines(path: Path) -> Iterator[bytes]:
     held: list[bytes] = []
     n_held = n_in_line = 0
-    for piece in _as_utf8(read_pieces(path)):
+    for piece in _as_utf8(read_pieces(path), path):
         cut = piece.rfind(b"\n") + 1
         n_held += len(piece)
         n_in_line = len(piece) - cut if cut else n_in_line + len(piece)
@@ -176,9 +204,9 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
         yield b"".join(held)
 
 
-def _as_utf8(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _as_utf8(pieces: Iterator[bytes], path: Path) -> Iterator[bytes]:
     """Undo what Windows programs do to a text that they save."""
     first = next(filter(None, pieces), b"")
     if first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return map(str.encode, codecs.iterdecode(chain([first], pieces), "utf-16", "replace"))
+        return map(str.encode, decode_blocks(chain([first], pieces), str(path), None))
     return chain([first.removeprefix(codecs.BOM_UTF8)], pieces)

@@ -1,23 +1,80 @@
 """Choose the reader that the settings ask for."""
 
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
 from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes import bcf
 from mrfgwas.formats.genotypes.base import GenotypeFile
+from mrfgwas.formats.genotypes.bgen import BgenFile
+from mrfgwas.formats.genotypes.gen import GenFile
 from mrfgwas.formats.genotypes.joined import JoinedFiles
 from mrfgwas.formats.genotypes.paths import expand
+from mrfgwas.formats.genotypes.pgen import PgenFile
 from mrfgwas.formats.genotypes.plink1 import Plink1File
+from mrfgwas.formats.genotypes.samples import read_oxford_samples
+from mrfgwas.formats.genotypes.scores import Scores
+from mrfgwas.formats.genotypes.streams import read_start
+from mrfgwas.formats.genotypes.vcf import VcfFile
 from mrfgwas.formats.source import GenotypeSource
-from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
+from mrfgwas.settings import DEFAULT_MIN_POSTERIOR, GENOTYPE_OPTIONS, Settings
+
+log = logging.getLogger(__name__)
+
+_MEMBERS = {"bfile": (".bed", ".bim", ".fam"), "pfile": (".pgen", ".pvar", ".psam")}
 
 
 def open_genotypes(settings: Settings) -> GenotypeSource:
-    """Check the genotype files of a run, and learn their samples."""
-    return JoinedFiles(_open_files(settings))
+    """Check the genotype and INFO files of a run, and learn their samples."""
+    asked = settings.min_posterior
+    threshold = DEFAULT_MIN_POSTERIOR if asked is None else asked
+    parts = _open_files(settings, threshold)
+    info_paths = expand(settings.info_file, chromosomes=settings.chr)
+    scores = Scores(parts, info_paths, needed=bool(settings.min_info))
+    if origins := dict.fromkeys(part.call_origin for part in parts if part.call_origin):
+        which = " and ".join(origins)
+        log.info("Calls come from %s; those less certain than %g are missing", which, threshold)
+    elif asked:
+        raise InputError(
+            "--min-posterior is given, but the file holds only hard calls. Give the imputed "
+            "genotypes with their probabilities or dosages, or leave --min-posterior out.",
+            parts[0].files[0],
+        )
+    else:
+        log.info("The genotypes are hard calls, so no posterior filter applies")
+    return JoinedFiles(parts, scores)
 
 
-def _open_files(settings: Settings) -> list[GenotypeFile]:
-    given = [f"--{option}" for option in GENOTYPE_OPTIONS if getattr(settings, option)]
+def _open_files(settings: Settings, threshold: float) -> Sequence[GenotypeFile]:
+    option = _chosen_option(settings)
+    paths = expand(getattr(settings, option), _MEMBERS.get(option, ()), settings.chr)
+    if option == "bfile":
+        return [Plink1File(prefix) for prefix in paths]
+    if option == "pfile":
+        return [PgenFile(prefix, threshold) for prefix in paths]
+    if option == "vcf":
+        return [_open_vcf(path, threshold) for path in paths]
+    listing, ref = settings.sample, settings.ref_allele
+    samples = read_oxford_samples(listing) if listing else None
+    if option == "bgen":
+        return [BgenFile(path, listing, samples, threshold, ref) for path in paths]
+    if listing is None or samples is None:
+        raise InputError("a gen file does not name its samples. Give them with --sample.", paths[0])
+    return [GenFile(path, listing, samples, threshold, ref) for path in paths]
+
+
+def _chosen_option(settings: Settings) -> str:
+    given = [option for option in GENOTYPE_OPTIONS if getattr(settings, option)]
     if not given:
         raise InputError("No genotypes are given. Use --bfile, --pfile, --vcf, --bgen or --gen.")
     if len(given) > 1:
-        raise InputError(f"Give the genotypes in one format, not as {' and '.join(given)}.")
-    return [Plink1File(p) for p in expand(settings.bfile, (".bed", ".bim", ".fam"), settings.chr)]
+        raise InputError(f"Give the genotypes in one format, not as --{' and --'.join(given)}.")
+    if settings.sample and given[0] not in ("bgen", "gen"):
+        raise InputError("--sample goes with --bgen or --gen. To choose samples, use --keep.")
+    return given[0]
+
+
+def _open_vcf(path: Path, threshold: float) -> GenotypeFile:
+    reader = bcf.BcfFile if read_start(path).startswith(bcf.MAGIC) else VcfFile
+    return reader(path, threshold)

@@ -50,9 +50,9 @@ def _matches(name: Path, suffixes: Sequence[str], chromosomes: Sequence[str]) ->
     else:
         _warn_of_gaps(name, found)
     if not found:
+        wanted = "a chromosome of --chr" if chromosomes else "a chromosome, such as 1 or X,"
         raise InputError(
-            f"no file has this name with {'a chromosome of --chr' if chromosomes else 'a chromosome'}"
-            f", such as 1 or X, in place of {PLACEHOLDER}. Check the name.",
+            f"no file has this name with {wanted} in place of {PLACEHOLDER}. Check the name.",
             f"{name}{suffixes[0] if suffixes else ''}",
         )
     ordered = sorted(sorted(found), key=contig_sort_key)

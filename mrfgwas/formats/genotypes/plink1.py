@@ -136,7 +136,7 @@ def write_plink1(
     prefix: Path, samples: pd.DataFrame, variants: pd.DataFrame, genotypes: PackedGenotypes
 ) -> None:
     """Write FID, IID and, if it is there, SEX; then CHROM, ID, POS, A1, A2 and the calls."""
-    sex = samples["SEX"] if "SEX" in samples else 0
+    sex = samples.get("SEX", 0)
     fam_columns = samples["FID"], samples["IID"], 0, 0, sex, -9
     bim_columns = *(variants[name] for name in ("CHROM", "ID")), 0, variants["POS"]
     with ExitStack() as stack:

@@ -6,11 +6,13 @@ from pathlib import Path
 import pandas as pd
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes.lines import read_lines
+from mrfgwas.formats.genotypes.streams import opened
+from mrfgwas.formats.text import read_lines
 
 NO_FAMILY = "0"
 
 _FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
+_FAM_WIDTH = 6
 _SEX_CODES = {"1": 1, "m": 1, "male": 1, "2": 2, "f": 2, "female": 2}
 _OXFORD_TYPES = set("0DCPB")
 
@@ -19,10 +21,10 @@ Rows = dict[int, list[str]]  # the fields of each line, by its number
 
 def read_fam(path: Path) -> pd.DataFrame:
     """Read a fam file, or a psam, which may name its columns."""
-    rows = {line: row for line, row in _read_rows(path).items() if not row[0].startswith("##")}
-    line, first = next(iter(rows.items()), (1, _FAM_COLUMNS))
+    rows = _read_rows(path)
+    line, first = next(iter(rows.items()))
     if first[0].upper() in ("#FID", "#IID") or first[:2] == _FAM_COLUMNS[:2]:
-        rows.pop(line, None)
+        del rows[line]
         names = [name.upper().removeprefix("#") for name in first]
     else:
         names = _FAM_COLUMNS
@@ -53,20 +55,22 @@ def from_names(names: Sequence[str], path: Path) -> pd.DataFrame:
 
 
 def _read_rows(path: Path) -> Rows:
-    rows = {}
-    for lines in read_lines(path):
-        rows |= {int(lines.numbers[row]): lines.line(row) for row in range(len(lines))}
-    return _split_rows(rows)
+    """Split at white space, unless tabs give whole and even rows: then names may hold spaces."""
+    with opened(path):
+        lines = {n: text for n, text in enumerate(read_lines(path), 1) if text.strip()}
+    lines = {number: text for number, text in lines.items() if not text.startswith("##")}
+    if not lines:
+        raise _no_samples(path)
+    widths = {text.strip().count("\t") + 1 for text in lines.values()}
+    by_tab = widths == {len(next(iter(lines.values())).split())} or widths == {_FAM_WIDTH}
+    return {
+        number: [cell.strip() for cell in text.strip().split("\t")] if by_tab else text.split()
+        for number, text in lines.items()
+    }
 
 
-def _split_rows(lines: dict[int, str]) -> Rows:
-    """Split on white space, unless only tabs give even rows: then names may hold spaces."""
-    by_space = {number: text.split() or [text] for number, text in lines.items()}
-    by_tab = {number: text.split("\t") for number, text in lines.items()}
-    widths = {len(row) for row in by_tab.values()}
-    if len(widths) == 1 and min(widths) >= len(_FAM_COLUMNS):
-        return {number: [cell.strip() for cell in row] for number, row in by_tab.items()}
-    return by_space
+def _no_samples(path: Path) -> InputError:
+    return InputError("the file lists no samples. Give one that has genotypes.", path)
 
 
 def _from_rows(rows: Rows, names: list[str], width: int, path: Path) -> pd.DataFrame:
@@ -88,7 +92,7 @@ def _from_rows(rows: Rows, names: list[str], width: int, path: Path) -> pd.DataF
 
 def _checked(samples: pd.DataFrame, unit: str, path: Path) -> pd.DataFrame:
     if samples.empty:
-        raise InputError("the file lists no samples. Give one that has genotypes.", path)
+        raise _no_samples(path)
     repeated = samples[samples.duplicated(["FID", "IID"], keep=False)]
     if len(repeated):
         fid, iid = repeated.iloc[0, :2]

@@ -1,0 +1,93 @@
+"""PLINK 2 filesets, through pgenlib."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrfgwas.arrays import Ints
+from mrfgwas.errors import InputError
+from mrfgwas.formats.atomic import with_suffix
+from mrfgwas.formats.genotypes.base import (
+    FROM_DOSAGES,
+    Batch,
+    GenotypeFile,
+    Sites,
+    finish_batch,
+    import_reader,
+    variants_per_batch,
+)
+from mrfgwas.formats.genotypes.bim import VariantList
+from mrfgwas.formats.genotypes.calling import Decoded, judge_dosages
+from mrfgwas.formats.genotypes.pgen_index import read_index
+from mrfgwas.formats.genotypes.samples import read_fam
+from mrfgwas.formats.genotypes.streams import damaged, opened
+from mrfgwas.genotypes.matrix import PackedGenotypes
+
+
+class PgenFile(GenotypeFile):
+    def __init__(self, prefix: Path, threshold: float) -> None:
+        ends = "pgen", "pvar", "psam", "pvar.zst"
+        pgen, pvar, psam, compressed = (with_suffix(prefix, end) for end in ends)
+        pvar = compressed if compressed.exists() and not pvar.exists() else pvar
+        self.files, self._threshold = [pgen, pvar, psam], threshold
+        with opened(pgen) as file:
+            self._index = read_index(file, pgen)
+        self._library = import_reader("pgenlib", "pgen files", pgen)
+        self.samples, self._list = read_fam(psam), VariantList(pvar)
+        self.n_variants = self.n_variants_guess = self._list.n_variants
+        self.places = self._list.places
+        self._check_count("samples", self._index.n_samples, len(self.samples), psam)
+        self._check_count("variants", self._index.n_variants, self._list.n_variants, pvar)
+        if self._index.has_dosages:
+            self.score_origin, self.call_origin = FROM_DOSAGES, "the dosages"
+        if self._list.score_key:
+            self.score_origin = f"read from the {self._list.score_key} field"
+
+    def read(self, columns: Ints) -> Iterator[Batch]:
+        first = 0
+        try:
+            with closing(self._open(columns)) as reader:
+                for sites in self._list.sites(variants_per_batch(len(columns))):
+                    sites.ref[~self._index.ref_known[first : first + len(sites)]] = ""
+                    yield self._decode(reader, first, sites, len(columns))
+                    first += len(sites)
+        except RuntimeError:
+            raise damaged(self.files[0], "pgenlib cannot read it") from None
+
+    def _check_count(self, what: str, held: int, listed: int, listing: Path) -> None:
+        if held != listed:
+            raise InputError(
+                f"it holds {held:,} {what}, but {listing.name} lists {listed:,}. One of the two "
+                "is cut short or belongs to another fileset.",
+                self.files[0],
+            )
+
+    def _open(self, columns: Ints) -> Any:
+        offsets = None
+        if self._index.has_multiallelic_calls:  # pgenlib then needs each site's number of alleles
+            parts = self._list.sites(self._list.n_variants)
+            counts = (2 + alt.count(",") for sites in parts for alt in sites.a1)
+            offsets = np.cumsum([0, *counts], dtype=np.uintp)
+        return self._library.PgenReader(
+            os.fsencode(self.files[0]),
+            sample_subset=columns.astype(np.uint32),
+            allele_idx_offsets=offsets,
+        )
+
+    def _decode(self, reader: Any, first: int, sites: Sites, n_chosen: int) -> Batch:
+        shape, stop = (len(sites), n_chosen), first + len(sites)
+        if not self._index.has_dosages:
+            calls = np.empty(shape, dtype=np.int8)
+            reader.read_range(first, stop, calls)
+            # pgenlib's missing call is -9, whose low two bits are our code for it.
+            return sites, PackedGenotypes.from_calls(calls.view(np.uint8) & 3)
+        dosages, decoded = np.empty(shape, dtype=np.float32), Decoded.empty(*shape)
+        reader.read_dosages_range(first, stop, dosages)
+        if dosages.max() > 2:
+            raise damaged(self.files[0], "a dosage is above 2")
+        judge_dosages(dosages, self._threshold, decoded)
+        return finish_batch(sites, decoded)

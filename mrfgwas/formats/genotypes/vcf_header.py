@@ -1,0 +1,59 @@
+"""What the header of a VCF or BCF says about its samples and fields."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes.base import FROM_DOSAGES, FROM_PROBABILITIES
+from mrfgwas.formats.genotypes.calling import FORMAT_KEYS, HARD_CALL
+from mrfgwas.formats.genotypes.samples import from_names
+from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SCORE_KEYS
+
+_DECLARATION = re.compile(r"##(INFO|FORMAT)=<ID=([^,>]+)")
+
+
+class VcfHeader:
+    def __init__(self, lines: Sequence[str], path: Path) -> None:
+        names = lines[-1].split("\t") if lines else [""]
+        if names[0].upper() != "#CHROM":
+            raise InputError(
+                "found no tab-separated #CHROM line above the variants. This is not a VCF, or it "
+                "is cut short.",
+                path,
+            )
+        self.samples = from_names(names[FORMAT + 1 :], path)
+        found = filter(None, map(_DECLARATION.match, lines))
+        self._declared = {match.group(1, 2): match.string for match in found}
+        # Up to VCF 4.2, GP is a Phred score. Variant callers follow that; imputation does not.
+        in_phred = "phred" in self._declared.get(("FORMAT", "GP"), "").lower()
+        self._ignored = {"GP"} if in_phred else set()
+
+    def places(self, keys: list[str]) -> list[int]:
+        """Where each of `FORMAT_KEYS` lies among the keys of a line, or -1."""
+        usable = set(keys) - self._ignored
+        return [keys.index(key) if key in usable else -1 for key in FORMAT_KEYS]
+
+    def origins(
+        self, score_key: str | None, used: Collection[str]
+    ) -> tuple[str | None, str | None]:
+        """Where INFO and the calls' certainty come from, given what the first variants hold."""
+        imputed = [key for key in FORMAT_KEYS[:HARD_CALL] if key not in self._ignored]
+        call_keys = [key for key in imputed if key in used] or self._among("FORMAT", imputed)
+        score_keys = [score_key] if score_key else self._among("INFO", SCORE_KEYS)
+        call_origin = f"the {call_keys[0]} field" if call_keys else None
+        if score_keys and (score_key or not call_keys):
+            return f"read from the {score_keys[0]} field", call_origin
+        if call_keys:
+            return FROM_PROBABILITIES if call_keys[0] == "GP" else FROM_DOSAGES, call_origin
+        return None, None
+
+    def invalid_cell(self, sample: int, found: str) -> str:
+        return (
+            f"cannot read {found} for sample {self.samples.IID[sample]!r}. At a site with one ALT, "
+            "GT holds 0, 1 or '.', GP and HDS lie in 0 to 1, and DS in 0 to the ploidy. Correct "
+            "the file, or drop the field with bcftools annotate -x."
+        )
+
+    def _among(self, kind: str, keys: Sequence[str]) -> list[str]:
+        return [key for key in keys if (kind, key) in self._declared]

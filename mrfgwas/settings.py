@@ -114,7 +114,9 @@ class Settings(BaseModel):
         "Subsets", (), "Analyse only these chromosomes (1-22,X).", "NAMES"
     )
     force_include: Path | None = _option(
-        "Subsets", None, "Variant IDs that pass the pre-screen and every filter but 'no variance'."
+        "Subsets",
+        None,
+        "Variant IDs that pass the pre-screen and every filter but --chr and 'no variance'.",
     )
 
     info_file: tuple[Path, ...] = _option(
@@ -256,6 +258,8 @@ class Settings(BaseModel):
             valid = False
         if not (valid and step >= 1 and 0 < r2 < 1):
             raise ValueError("give a window, a step and an r2 between 0 and 1, as in 50 5 0.8")
+        if not window.endswith("kb") and step > int(window):
+            raise ValueError("the step must not be longer than the window, as in 50 5 0.8")
         return window, step, r2
 
     @field_validator("mtry")

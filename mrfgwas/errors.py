@@ -1,8 +1,11 @@
-"""The one error that users are meant to see."""
+"""The one error that users are meant to see, and help with wording it."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from os import PathLike
+
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class InputError(ValueError):
@@ -13,6 +16,11 @@ class InputError(ValueError):
     ) -> None:
         place = "" if path is None else f"{path}: " if line is None else f"{path}, line {line}: "
         super().__init__(place + message)
+
+
+def printable(text: str) -> str:
+    """Spell out control codes, so that users' text cannot steer a terminal."""
+    return _CONTROL_CODES.sub(lambda code: f"\\x{ord(code[0]):02x}", text)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,7 +1,6 @@
 """Everything that reaches the terminal. Users' text is never read as markup or control codes."""
 
 import logging
-import re
 import sys
 import time
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from mrfgwas.errors import printable
 from mrfgwas.progress import Advance, no_progress, use_display
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 _SECONDS_BETWEEN_LINES = 30
 _MOST_ROWS_ON_SCREEN = 40
-_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 _errors = Console(stderr=True, markup=False, emoji=False, highlight=False)
 _logger = logging.getLogger("mrfgwas")
@@ -57,7 +56,7 @@ def be_quiet() -> None:
 
 
 def say(message: str, style: str | None = None) -> None:
-    _errors.print(_printable(message), style=style, soft_wrap=True)
+    _errors.print(printable(message), style=style, soft_wrap=True)
 
 
 def print_result(frame: "pd.DataFrame", screen_columns: list[str] | None = None) -> None:
@@ -82,11 +81,7 @@ def print_result(frame: "pd.DataFrame", screen_columns: list[str] | None = None)
 def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{value:.3g}" if isinstance(value, float) else _printable(str(value))
-
-
-def _printable(text: str) -> str:
-    return _CONTROL_CODES.sub(lambda code: f"\\x{ord(code[0]):02x}", text)
+    return f"{value:.3g}" if isinstance(value, float) else printable(str(value))
 
 
 @contextmanager
@@ -99,7 +94,7 @@ def _show_progress(description: str, total: int | None) -> Iterator[Advance]:
         label = TextColumn("{task.description}", markup=False)
         columns = label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         with Progress(*columns, console=_errors, transient=True, redirect_stdout=False) as bar:
-            yield partial(bar.advance, bar.add_task(_printable(description), total=total))
+            yield partial(bar.advance, bar.add_task(printable(description), total=total))
 
 
 class _ProgressLines:

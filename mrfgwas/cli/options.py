@@ -16,7 +16,7 @@ Command = Callable[..., None]
 Prefix = Annotated[Path, typer.Argument(metavar="PREFIX", help="The --out of an earlier run.")]
 
 _Config = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings; flags override them.")
+    Path | None, typer.Argument(metavar="CONFIG.toml", help="Settings; flags override them.")
 ]
 _Quiet = Annotated[
     bool, typer.Option("--quiet", help="Show only warnings and errors.", rich_help_panel="Run")
@@ -98,11 +98,12 @@ def _flags(names: Collection[str], show_defaults: bool) -> list[inspect.Paramete
     parameters = []
     for option in describe_options():
         if option.name in names:
+            default = f" Default: {option.default}." if show_defaults and option.default else ""
             flag = typer.Option(
                 option.flag,
-                help=option.text,
+                help=option.text + default,
                 metavar=option.metavar or None,
-                show_default=show_defaults and (option.default or False),
+                show_default=False,
                 rich_help_panel=option.stage,
             )
             kind = _flag_type(Settings.model_fields[option.name].annotation)

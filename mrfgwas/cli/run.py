@@ -75,9 +75,9 @@ def qc(settings: Settings) -> None:
 
     Example: mrfgwas qc --vcf imputed.vcf.gz --min-info 0.8 --out clean
     """
-    from mrfgwas import pipeline
+    from mrfgwas.stages.qc_alone import run_qc_alone
 
-    console.print_result(pipeline.run_qc_alone(settings))
+    console.print_result(run_qc_alone(settings))
 
 
 def print_hits(hits: "pd.DataFrame") -> None:

@@ -37,13 +37,14 @@ def settings_from_record(record: Mapping[str, Any], folder: Path) -> Settings:
 
 def settings_record(settings: Settings, folder: Path) -> dict[str, Any]:
     """Settings as plain values. Relative paths start at `folder`, so a project can be moved."""
+    values = settings.model_dump(mode="json", exclude_none=True)
+    return _map_paths(values, lambda path: path_from(folder, path))
 
-    def from_folder(path: Path) -> Path:
-        if path.is_absolute():
-            return path
-        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
 
-    return _map_paths(settings.model_dump(mode="json", exclude_none=True), from_folder)
+def path_from(folder: Path, path: Path) -> Path:
+    if path.is_absolute():
+        return path
+    return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve()))
 
 
 def with_absolute_paths(settings: Settings) -> Settings:

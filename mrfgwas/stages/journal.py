@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from mrfgwas.errors import printable
 from mrfgwas.execution.store import Store
 
 log = logging.getLogger(__name__)
@@ -45,6 +47,11 @@ def timed(stage: str, group: str | None, costs: list[Cost]) -> Iterator[None]:
     )
 
 
+def with_notes(kind: Any) -> Any:
+    """The type of a stage's checkpoint: its value, what it said, and what it cost."""
+    return tuple[kind, list[Message], Cost]
+
+
 @dataclass
 class Journal:
     messages: list[Message] = field(default_factory=list)
@@ -60,12 +67,12 @@ class Journal:
         )
         return list(dict.fromkeys(texts))
 
-    @property
-    def text(self) -> str:
-        return "".join(
-            f"{'Warning: ' * (message.level >= logging.WARNING)}{message.text}\n"
+    def write(self, path: Path) -> None:
+        lines = (
+            f"{'Warning: ' * (message.level >= logging.WARNING)}{printable(message.text)}\n"
             for message in self.messages
         )
+        path.write_text("".join(lines), "utf-8", errors="backslashreplace")
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -91,12 +98,17 @@ class Journal:
             self.group = None
 
     def once(
-        self, store: Store, key: str, kind: Any, compute: Callable[[], Value], redo: bool = False
+        self,
+        store: Store,
+        key: str,
+        kind: type[Value],
+        compute: Callable[[], Value],
+        is_whole: Callable[[Value], bool] = lambda value: True,
     ) -> Value:
         """Compute and checkpoint a stage, or load it and repeat what it said at the time."""
         stage = key.partition("-")[0]
-        saved: Any = None if redo else store.load(key, tuple[kind, list[Message], Cost])
-        if saved is not None:
+        saved = store.load(key, with_notes(kind))
+        if saved is not None and is_whole(saved[0]):
             value, messages, cost = saved
             log.info("Resuming with the saved %s stage", stage)
             for message in messages:

@@ -1,0 +1,34 @@
+"""The pipeline as a Python function."""
+
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mrfgwas import pipeline
+from mrfgwas.formats.config import resolve_settings
+from mrfgwas.formats.results import Results
+
+__all__ = ["Results", "run"]
+
+
+def run(config: str | PathLike[str] | None = None, /, **options: Any) -> Results:
+    """Do what `mrfgwas run` does, files included, and return its tables as DataFrames.
+
+    Args:
+        config: A TOML file of settings, which `options` override.
+        options: The command's flags with underscores, as in `pheno_name="PC1-PC50"`. A flag that
+            can be repeated takes a list. None stands for a flag that is not given.
+
+    Raises:
+        InputError: An input or a setting is wrong. The message gives the cause and the remedy.
+    """
+    given = {
+        name: str(value) if isinstance(value, Path) else value
+        for name, value in options.items()
+        if value is not None
+    }
+    results = pipeline.run(resolve_settings(None if config is None else Path(config), given))
+    for warning in results.manifest["warnings"]:
+        warnings.warn(warning, stacklevel=2)
+    return results

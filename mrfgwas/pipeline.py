@@ -1,0 +1,125 @@
+"""The stages of a run, in order.
+
+A run is prepared, its tasks are executed, and their results are merged. Each finished piece is a
+checkpoint in PREFIX.work, so the three parts can run in different processes, and any can resume.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.execution.budget import Budget
+from mrfgwas.execution.estimate import check_memory, estimate
+from mrfgwas.formats.atomic import published_together
+from mrfgwas.formats.config import with_absolute_paths
+from mrfgwas.formats.results import Results
+from mrfgwas.formats.tsv import write_tsv
+from mrfgwas.settings import Settings
+from mrfgwas.stages import outputs
+from mrfgwas.stages.conclude import gather_results
+from mrfgwas.stages.inputs import Inputs, check_inputs
+from mrfgwas.stages.journal import Journal
+from mrfgwas.stages.manifest import describe_inputs
+from mrfgwas.stages.plan import Plan, Task, work_store
+from mrfgwas.stages.prepare import prepare_group, tasks_of
+from mrfgwas.stages.quality import filter_samples, filter_variants
+from mrfgwas.stages.resources import within_budget
+from mrfgwas.stages.tasks import pending, run_tasks
+
+log = logging.getLogger(__name__)
+
+# Must leave the checkpoints of the given tasks behind.
+Execute = Callable[[Plan, Sequence[Task]], None]
+
+
+def run(settings: Settings, execute: Execute = run_tasks) -> Results:
+    journal = Journal()
+    with journal.listening(), within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+        with work_store(settings.out).exclusive():
+            prepared = _prepare(inputs, budget, journal)
+            remaining = pending(prepared)
+            if done := len(prepared.tasks) - len(remaining):
+                log.info(f"Resuming with {done:,} of {len(prepared.tasks):,} tasks done")
+            execute(prepared, remaining)
+            return _finish(prepared, journal)
+
+
+def plan(settings: Settings) -> Plan:
+    """Do all that comes before the trees."""
+    journal = Journal()
+    with journal.listening(), within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+        with work_store(settings.out).exclusive():
+            return _prepare(inputs, budget, journal)
+
+
+def merge(prepared: Plan) -> Results:
+    """Do all that comes after them."""
+    journal = deepcopy(prepared.journal)
+    with journal.listening(), within_budget(prepared.settings), prepared.store.exclusive():
+        return _finish(prepared, journal)
+
+
+def dry_run(settings: Settings) -> pd.DataFrame:
+    """Check the inputs and estimate the cost. Nothing is written."""
+    with within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+    cost = inputs.estimate(budget.threads)
+    log.info("The inputs are in order. If every variant passes QC, the run takes %s", cost)
+    figures = {
+        "samples": len(inputs.cohort.sample_index),
+        "groups": len(inputs.cohort.groups),
+        "traits": inputs.cohort.traits.shape[1],
+        "covariates": inputs.cohort.covariates.shape[1],
+        "variants": inputs.source.n_variants_guess,
+        "threads": budget.threads,
+        "seconds": round(cost.seconds),
+        "memory_mib": cost.memory_mib,
+        "disk_mib": cost.disk_mib,
+    }
+    return pd.DataFrame(figures.items(), columns=["QUANTITY", "VALUE"])
+
+
+def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
+    settings, store = inputs.settings, work_store(inputs.settings.out)
+    cohort = filter_samples(inputs, store, journal)
+    quality = filter_variants(inputs, cohort, store, journal)
+
+    sizes = [group.n_samples for group in quality.groups.values()]
+    n_variants = max(group.n_variants for group in quality.groups.values())
+    cost = estimate(sizes, n_variants, cohort.traits.shape[1], settings, budget.threads)
+    check_memory(cost.memory_mib, budget)
+
+    groups = {}
+    for name, filtered in quality.groups.items():
+        with journal.about(name):
+            groups[name] = prepare_group(inputs, cohort, name, filtered, store, journal)
+    return Plan(
+        settings=with_absolute_paths(settings),
+        quality=quality,
+        groups=groups,
+        tasks=tuple(task for name in groups for task in tasks_of(name, groups[name], settings)),
+        estimate=cost,
+        dropped_samples=cohort.dropped,
+        manifest=describe_inputs(inputs, cohort, quality),
+        journal=journal,
+    )
+
+
+def _finish(prepared: Plan, journal: Journal) -> Results:
+    prefix = prepared.settings.out
+    results = gather_results(prepared, journal)
+    with published_together(prefix) as destination:
+        outputs.write_with_report(results, prefix, destination)
+        excluded = prepared.load(prepared.quality.excluded_key, np.ndarray)
+        destination(outputs.EXCLUDED_VARIANTS).write_bytes(excluded.data)
+        write_tsv(prepared.dropped_samples, destination(outputs.EXCLUDED_SAMPLES))
+        outputs.log_summary(results)
+        journal.write(destination("log"))
+    prepared.remove_superseded()
+    log.info("Wrote %s.report.html and the tables beside it", prefix)
+    return results

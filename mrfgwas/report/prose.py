@@ -1,0 +1,137 @@
+"""A run in words: the verdict, and a methods paragraph with its actual settings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+from mrfgwas.report.view import GroupView
+from mrfgwas.settings import BUILT_IN_GENES
+
+Record = Mapping[str, Any]
+
+_SPLIT_RULES = {
+    "whitened": "the distance between the children's means of the whitened traits",
+    "paper": "the size-weighted Mahalanobis error under the parent node's covariance",
+    "euclidean": "the distance between the children's trait means",
+}
+
+
+def count(number: int, one: str, many: str | None = None) -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def verdict(manifest: Record, groups: Sequence[GroupView]) -> str:
+    level = f"at a family-wise error rate of {100 * manifest['settings']['alpha']:g}%"
+    found = {group.name: group.loci[group.loci["SIGNIFICANT"]] for group in groups}
+    total = sum(map(len, found.values()))
+    if not total:
+        return f"No variant is significant {level}."
+    opening = f"{count(total, 'locus is', 'loci are')} significant {level}"
+    if len(found) > 1:
+        return f"{opening}: {', '.join(f'{len(v)} in group {k}' for k, v in found.items())}."
+    best = found[groups[0].name].iloc[0]
+    gene = "" if best["LABEL"] == best["ID"] else f" ({best['LABEL']})"
+    return f"{opening}{', led by' if total > 1 else ':'} {best['ID']}{gene}."
+
+
+def caution(settings: Record) -> str:
+    rule = "A fixed threshold" if "threshold" in settings else "The max-ratio cut"
+    return (
+        f"{rule} controls no error rate: it selects variants from pure noise too. "
+        "SIGNIFICANT is the column that counts as evidence."
+    )
+
+
+def methods(manifest: Record) -> str:
+    settings = manifest["settings"]
+    parts = _data(manifest, settings), _forest(settings), _evidence(settings)
+    return " ".join(sentence for part in parts for sentence in part)
+
+
+def _listed(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _data(manifest: Record, settings: Record) -> Iterator[str]:
+    apart = f", apart for each value of {settings['group']}" if "group" in settings else ""
+    yield (
+        f"We screened {count(len(manifest['traits']), 'trait')} of "
+        f"{count(manifest['samples']['analysed'], 'sample')} with mrfgwas "
+        f"{manifest['program']['version']} (seed {settings['seed']}){apart}."
+    )
+    if (posterior := manifest["filters"]["min_posterior"]) is not None:
+        yield f"Calls with a posterior probability below {posterior:g} were set to missing."
+    if settings["mind"] < 1:
+        yield f"Samples with a missing rate above {settings['mind']:g} were dropped."
+    limits = {
+        "an imputation score below": manifest["filters"]["min_info"],
+        "a missing rate above": settings["geno"] if settings["geno"] < 1 else None,
+        "a minor allele frequency below": settings["maf"] or None,
+        "a Hardy-Weinberg p-value below": settings["hwe"] or None,
+    }
+    causes = [f"{cause} {limit:g}" for cause, limit in limits.items() if limit is not None]
+    yield f"Variants were dropped for {_listed([*causes, 'no variance'])}."
+    if not settings["no_prune"]:
+        window, step, r2 = settings["indep_pairwise"]
+        unit = "" if window.endswith("kb") else " variants"
+        yield f"The rest were pruned to r² {r2:g} in windows of {window}{unit}, step {step}."
+    if settings["transform"] == "rank-normal":
+        yield "Traits were rank-normalised."
+    covariates = manifest["covariates"]
+    if len(covariates) > 8:
+        covariates = [count(len(covariates), "covariate column")]
+    if settings["pcs"]:
+        covariates = [*covariates, count(settings["pcs"], "genotype principal component")]
+    if covariates:
+        yield f"Traits were adjusted for {_listed(covariates)}."
+
+
+def _forest(settings: Record) -> Iterator[str]:
+    if settings["prescreen"] == "lasso":
+        bounds = {"at least": settings["prescreen_min"], "at most": settings["prescreen_max"]}
+        kept = [f"{bound} {number:,}" for bound, number in bounds.items() if number]
+        yield (
+            f"A multi-response LASSO with {settings['cv_folds']}-fold cross-validation chose the "
+            f"variants for the forest{f' ({_listed(kept)})' if kept else ''}."
+        )
+        if settings["hubs"] and settings["partners"]:
+            yield f"Up to {settings['partners']:,} interaction partners of leading loci were added."
+    mtry, depth = settings["mtry"], settings["max_depth"]
+    candidates = f"{100 * mtry:.3g}% of the variants" if mtry < 1 else count(int(mtry), "variant")
+    yield (
+        f"A multivariate random forest of {count(settings['trees'], 'tree')} was grown, each on "
+        f"{100 * settings['sample_fraction']:.3g}% of the samples, with {candidates} tried at "
+        f"each node, leaves of at least {settings['min_leaf']} and "
+        f"{f'a depth of at most {depth}' if depth else 'no limit on depth'}. Splits were chosen "
+        f"by {_SPLIT_RULES[settings['split']]}."
+    )
+    shuffle = {"exact": "averaged over all permutations", "random": "with one permutation a tree"}
+    yield (
+        "Variants were ranked by out-of-bag permutation importance (PVIM) on the "
+        f"{'whitened' if settings['loss'] == 'whitened' else 'unwhitened'} traits, "
+        f"{shuffle[settings['shuffle']]}."
+    )
+
+
+def _evidence(settings: Record) -> Iterator[str]:
+    if "threshold" in settings:
+        yield f"Those above a PVIM of {settings['threshold']:g} were selected."
+    else:
+        yield (
+            f"The ranking was cut at the deepest of the {settings['ratios']} largest ratios of "
+            f"consecutive scores in its top {100 * settings['top_fraction']:g}%."
+        )
+    tests = ["additive effects (canonical correlation)", "non-additive effects"]
+    if settings["hubs"]:
+        tests.append(f"interaction with up to {count(settings['hubs'], 'leading locus', 'loci')}")
+    yield f"Every variant was tested for {_listed(tests)}."
+    if settings["permutations"]:
+        yield f"PVIM was tested against {settings['permutations']:,} repeats on permuted traits."
+    yield (
+        f"All tests together were held to a family-wise error rate of {settings['alpha']:g}, "
+        "assuming unrelated samples."
+    )
+    if genes := settings.get("genes"):
+        build = BUILT_IN_GENES.get(genes.lower())
+        source = f"Ensembl 100 ({build})" if build else PurePath(genes).name
+        yield f"Nearest genes are from {source}."

@@ -17,8 +17,16 @@ class Estimate:
     prepare_seconds: float
     task_seconds: float  # all trees and permutations together
     merge_seconds: float
+    tree_seconds: tuple[float, ...]  # of one tree, in each group
+    permutation_seconds: tuple[float, ...]
+    longest_task_seconds: float
     memory_mib: int
+    task_memory_mib: int
     disk_mib: int
+
+    def of_task(self, group: int, trees: range | None) -> float:
+        """The seconds of a batch of trees, or else of one permutation."""
+        return len(trees) * self.tree_seconds[group] if trees else self.permutation_seconds[group]
 
     @property
     def seconds(self) -> float:
@@ -47,18 +55,22 @@ def estimate(
         task_seconds=(forest + settings.permutations * (screen + forest)) / threads,
         merge_seconds=3 + 2e-5 * n_variants * len(n_samples),
         memory_mib=ceil(400 + 2 * packed + n_variants * len(n_samples) / 1000),
+        task_memory_mib=ceil(400 + packed),
+        tree_seconds=tuple(forest / settings.trees * n / sum(n_samples) for n in n_samples),
+        permutation_seconds=tuple((forest + screen) * n / sum(n_samples) for n in n_samples),
+        longest_task_seconds=forest + screen,
         disk_mib=ceil(2 + packed + n_variants * len(n_samples) / 4000),
     )
 
 
-def check_memory(needed: Estimate, budget: Budget) -> None:
+def check_memory(needed_mib: int, budget: Budget) -> None:
     """Refuse a run that the system would kill part of the way through."""
-    if needed.memory_mib > budget.memory_mib:
+    if needed_mib > budget.memory_mib:
         raise InputError(
-            f"this run needs about {needed.memory_mib:,} MiB of memory, but has "
+            f"this run needs about {needed_mib:,} MiB of memory, but has "
             f"{budget.memory_mib:,} MiB ({budget.memory_origin}). Give the job more memory, or "
             "analyse fewer variants (--extract, --chr) or samples (--keep). "
-            f"--memory {needed.memory_mib} starts it regardless"
+            f"--memory {needed_mib} starts it regardless"
         )
 
 

@@ -64,6 +64,12 @@ def chain_scripts(jobs: Sequence[Job], options: Sequence[str]) -> dict[str, str]
     return scripts | {CHAIN_SCRIPT: _chain_script(jobs, options)}
 
 
+def list_scripts(folder: Path) -> str:
+    """The text of each script, under its name."""
+    scripts = sorted(folder.glob("*.sh"))
+    return "\n".join(f"# {path.name}\n{path.read_text(errors='replace')}" for path in scripts)
+
+
 def submit_chain(folder: Path) -> dict[str, str]:
     """Run the folder's chain script. Returns each job's ID by its name."""
     script = folder / CHAIN_SCRIPT

@@ -11,6 +11,7 @@ import json
 import logging
 import mmap
 import os
+import re
 import struct
 import zlib
 from collections.abc import Collection, Iterator
@@ -64,6 +65,12 @@ class Store:
         return self.folder / f"{key}{_SUFFIX}"
 
     def save(self, key: str, value: Any) -> None:
+        try:
+            self._write(key, value)
+        except FileNotFoundError:  # a run that has just started took the file for litter
+            self._write(key, value)
+
+    def _write(self, key: str, value: Any) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         with published(self.path(key)) as temporary, temporary.open("wb") as file:
             writer = _Writer(file)
@@ -93,6 +100,13 @@ class Store:
             return None
         return value if isinstance(value, get_origin(kind) or kind) else None
 
+    def version_of(self, key: str) -> str | None:
+        """The version of the program that saved a checkpoint, if its header can be read."""
+        with suppress(OSError), self.path(key).open("rb") as file:
+            if header := re.match(rb"mrfgwas checkpoint \d+ ([\w.+!-]+) ", file.read(200)):
+                return header[1].decode()
+        return None
+
     def scratch_file(self, key: str, suffix: str) -> Path:
         """A place for a file that belongs to a checkpoint. Write it before saving the key."""
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -119,6 +133,9 @@ class Store:
                 ) from None
             except OSError:
                 log.info("This file system has no locks: start one run at a time on a prefix")
+            else:
+                for litter in self.folder.glob(".*.partial"):  # of killed writers, and maybe large
+                    litter.unlink(missing_ok=True)
             yield
 
     @contextmanager

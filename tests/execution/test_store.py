@@ -157,3 +157,19 @@ def test_a_file_system_without_locks_is_no_obstacle(store, monkeypatch):
     with store.exclusive():
         store.save("key", [1])
     assert store.load("key", list[int]) == [1]
+
+
+def test_taking_the_prefix_clears_litter_and_spares_a_task_that_is_saving(store, monkeypatch):
+    store.save("old", [0])
+    (store.folder / ".calls.checkpoint.0123456789ab.partial").write_text("left by a kill")
+    finish = store_module._Writer.finish
+
+    def finish_as_a_run_starts(*arguments):
+        monkeypatch.undo()
+        with store.exclusive():
+            finish(*arguments)
+
+    monkeypatch.setattr(store_module._Writer, "finish", finish_as_a_run_starts)
+    store.save("new", [1])
+    assert store.load("new", list[int]) == [1]
+    assert {path.stem for path in store.folder.iterdir()} == {"old", "new", "lock"}

@@ -1,0 +1,94 @@
+"""`plan`, `task`, `merge` and `submit`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from mrfgwas.cli.options import Prefix, with_run_options, with_some_options
+from mrfgwas.cli.run import print_hits
+from mrfgwas.settings import Settings
+
+_Tasks = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        metavar="N",
+        help="Size of the job array. Otherwise enough for tasks of about an hour.",
+        rich_help_panel="Cluster",
+    ),
+]
+
+
+@with_run_options
+def plan(settings: Settings, tasks: _Tasks = None) -> None:
+    """Prepare a run for a job array, and print the number of its tasks.
+
+    Example: mrfgwas plan study.toml --permutations 999 --out results/faces --tasks 50
+    """
+    from mrfgwas.cluster import plan_array
+
+    print(plan_array(settings, tasks))
+
+
+@with_some_options("threads", "memory")
+def task(
+    prefix: Prefix,
+    index: Annotated[int, typer.Argument(metavar="INDEX", help="The task, counting from 1.")],
+    given: dict[str, Any],
+) -> None:
+    """Run one task of a plan. It resumes if interrupted, and is safe to repeat.
+
+    Example: mrfgwas task results/faces $SLURM_ARRAY_TASK_ID
+    """
+    from mrfgwas.cluster import run_index
+
+    run_index(prefix, index, given)
+
+
+@with_some_options("threads", "memory")
+def merge(prefix: Prefix, given: dict[str, Any]) -> None:
+    """Join the tasks of a plan into the results, or list those that are unfinished.
+
+    Example: mrfgwas merge results/faces
+    """
+    from mrfgwas.cluster import merge_array
+
+    print_hits(merge_array(prefix, given).selected)
+
+
+@with_run_options
+def submit(
+    settings: Settings,
+    tasks: _Tasks = None,
+    sbatch: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="OPTIONS",
+            help="Passed to sbatch for every job, and overruling the estimates.",
+            rich_help_panel="Cluster",
+        ),
+    ] = None,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run",
+            help="Write and print the scripts, but submit nothing.",
+            rich_help_panel="Cluster",
+        ),
+    ] = False,
+) -> None:
+    """Submit plan, tasks and merge to SLURM, and print the IDs of the three jobs.
+
+    Each job gets --threads cores (otherwise 4), and the estimated time and memory.
+
+    Example: mrfgwas submit study.toml --tasks 50 --sbatch '--partition=short --account=lab'
+    """
+    from mrfgwas.cluster import write_jobs
+    from mrfgwas.execution.slurm import list_scripts, submit_chain
+
+    folder = write_jobs(settings, tasks, sbatch or ())
+    if dry_run:
+        print(list_scripts(folder))
+    else:
+        for name, job_id in submit_chain(folder).items():
+            print(f"{name}\t{job_id}")

@@ -1,0 +1,28 @@
+"""Which index of a job array does which work."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+
+def deal(costs: Sequence[float], n_shares: int) -> list[list[int]]:
+    """Split the positions of `costs` into shares of nearly equal total, each in rising order.
+
+    The costliest goes first, always to the lightest share: at most 4/3 of the best possible.
+    """
+    shares: list[list[int]] = [[] for _ in range(n_shares)]
+    loads = [(0.0, share) for share in range(n_shares)]
+    for position in sorted(range(len(costs)), key=lambda position: -costs[position]):
+        load, lightest = loads[0]
+        shares[lightest].append(position)
+        heapq.heapreplace(loads, (load + costs[position], lightest))
+    return [sorted(share) for share in shares]
+
+
+def as_ranges(indices: Iterable[int]) -> str:
+    """Rising indices as sbatch --array takes them: 2,5-7."""
+    ranges = []
+    for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        first, *rest = (index for _, index in run)
+        ranges.append(f"{first}-{rest[-1]}" if rest else str(first))
+    return ",".join(ranges)

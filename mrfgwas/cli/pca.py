@@ -1,0 +1,77 @@
+"""`pca`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mrfgwas.cli import console
+from mrfgwas.cli.options import with_some_options
+from mrfgwas.errors import InputError
+
+_DEFAULT_SHARE = 0.95
+
+
+@with_some_options("remove", "decimal", "encoding", "out", "threads")
+def pca(
+    landmarks: Annotated[
+        Path,
+        typer.Argument(help="TPS file, wide or long table, .npy array, or folder of OBJ meshes."),
+    ],
+    given: dict[str, Any],
+    pcs: Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep this many PCs.")] = None,
+    variance: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SHARE",
+            help="Keep the PCs that explain this share of the variance.",
+            show_default=str(_DEFAULT_SHARE),
+        ),
+    ] = None,
+    no_align: Annotated[
+        bool,
+        typer.Option("--no-align", help="Skip alignment: for aligned shapes, or any trait table."),
+    ] = False,
+    group: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Find PCs apart for each value of this column."),
+    ] = None,
+    covar: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The table with that column, if LANDMARKS lacks it."),
+    ] = None,
+    ids: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="IDs of a .npy array's rows, one a line.")
+    ] = None,
+    dimensions: Annotated[
+        int | None,
+        typer.Option(
+            min=2, max=3, metavar="2|3", help="Read unnamed columns as x, y, (z), x, y, (z), ..."
+        ),
+    ] = None,
+) -> None:
+    """Align landmarks and reduce them to principal components, which 'run' takes as traits.
+
+    Examples:
+
+    mrfgwas pca skulls.tps --out skulls
+
+    mrfgwas pca meshes/ --pcs 50 --covar people.tsv --group sex --out faces
+    """
+    from mrfgwas.execution.budget import resolve_budget
+    from mrfgwas.formats.config import resolve_settings
+    from mrfgwas.formats.landmarks import ReadOptions
+    from mrfgwas.parallel import use_threads
+    from mrfgwas.shapes import run_pca
+
+    if pcs is not None and variance is not None:
+        raise InputError("--pcs and --variance both say how many PCs to keep. Give one.")
+    if variance is not None and not 0 < variance <= 1:
+        raise InputError(f"--variance is {variance:g}. Give a share up to 1, such as 0.95.")
+    if covar is not None and group is None:
+        raise InputError("--covar only supplies the column of --group here. Add --group.")
+    settings = resolve_settings(None, given | {"group": group, "covar": covar})
+    options = ReadOptions(ids, dimensions, no_align, group, settings.encoding, settings.decimal)
+    with use_threads(resolve_budget(settings.threads, None).threads):
+        variances = run_pca(landmarks, options, pcs or variance or _DEFAULT_SHARE, settings)
+    console.print_result(variances)

@@ -1,0 +1,167 @@
+"""Landmarks in a table: wide, with a row a specimen, or long, with a row a landmark."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.arrays import Floats, Ints
+from mrfgwas.errors import InputError
+from mrfgwas.formats.contigs import natural_key
+from mrfgwas.formats.landmarks import columns
+from mrfgwas.formats.landmarks.specimens import Collection, ReadOptions, Specimen
+from mrfgwas.formats.numbers import find_notation, parse_numbers
+from mrfgwas.formats.rows import open_rows
+from mrfgwas.formats.table import Column, Table, find_table, name_key
+from mrfgwas.formats.tsv import original_text
+
+log = logging.getLogger(__name__)
+
+_CELLS_AT_ONCE = 2**22  # as text, all of a table would take several times its numbers' memory
+
+
+class _Batch(NamedTuple):
+    keys: list[Column]
+    values: Floats  # (n_rows, n_columns)
+
+
+def read_landmark_table(path: Path, options: ReadOptions) -> Collection:
+    table = find_table(open_rows(path, options.encoding), columns.is_header, lambda cells: False)
+    if not table.head:
+        return Collection([])
+    ids = columns.id_columns(table)
+    axes = columns.long_columns(table)
+    names = [row.cells[ids[-1]] for row in table.head if len(row.cells) >= table.width]
+    if axes and (not options.plain_traits or len(set(names)) < len(names)):
+        return _read_long(path, table, ids, axes, options)
+    return _read_wide(path, table, ids, options)
+
+
+def _read_wide(path: Path, table: Table, ids: list[int], options: ReadOptions) -> Collection:
+    labels, layout = _wide_layout(table, ids, options)
+    specimens = []
+    for keys, values in _batches(table, ids, layout.ravel().tolist(), options):
+        for row, line in enumerate(keys[0].lines.tolist()):
+            points = values[row].reshape(layout.shape)
+            specimens.append(_specimen([key.cells[row] for key in keys], points, path, line))
+    return Collection(specimens, labels)
+
+
+def _wide_layout(
+    table: Table, ids: list[int], options: ReadOptions
+) -> tuple[tuple[str, ...], Ints]:
+    """The labels, and the column of each value: (n_landmarks, n_dimensions)."""
+    skipped = ("", name_key(options.group_column or ""))
+    others = [
+        c for c in range(table.width) if c not in ids and name_key(table.name(c)) not in skipped
+    ]
+    numeric = [column for column in others if columns.holds_numbers(table, column)]
+    landmarks = columns.wide_columns(table, others)
+    axes = columns.AXES[: 3 if any("z" in found for found in landmarks.values()) else 2]
+    lacking = [
+        (label, axis) for label in landmarks for axis in axes if axis not in landmarks[label]
+    ]
+    named = [[found.get(axis, -1) for axis in axes] for found in landmarks.values()]
+    is_shape = bool(landmarks) and not lacking
+    labels: tuple[str, ...] = ()
+    if is_shape and (not options.plain_traits or set(numeric) <= set(chain(*named))):
+        labels, layout = tuple(landmarks), np.array(named)
+    elif options.dimensions:
+        layout = options.by_landmark(np.array(numeric), table.source)
+    elif options.plain_traits and numeric:
+        labels, layout = tuple(map(table.name, numeric)), np.array(numeric)[:, None]
+    elif len(lacking) < len(landmarks):
+        raise InputError(
+            "landmark {} has no column for {}. Add it.".format(*lacking[0]), table.source
+        )
+    else:
+        raise InputError(
+            "found no columns of coordinates. Name them x1, y1, z1, x2 and so on, or x, y, z with "
+            "a row for each landmark. Unnamed ones in that order need --dimensions, and a table "
+            "of other numeric traits needs --no-align.",
+            table.source,
+        )
+    if unused := sorted(set(others) - set(layout.ravel().tolist())):
+        log.info("%s: left out %s", table.source, ", ".join(map(table.name, unused[:10])))
+    return labels, layout
+
+
+def _read_long(
+    path: Path, table: Table, ids: list[int], axes: list[int], options: ReadOptions
+) -> Collection:
+    named = columns.landmark_column(table, ids[-1], taken=[*ids, *axes])
+    names: dict[tuple[str, ...], int] = {}
+    labels: dict[tuple[str, ...], int] = {}
+    owners, places, parts = [], [], []
+    for keys, values in _batches(table, ids if named is None else [*ids, named], axes, options):
+        owners.append(_codes(keys[: len(ids)], names))
+        places.append(_codes(keys[len(ids) :], labels))
+        parts.append(values)
+    owner = np.concatenate(owners)
+    if named is None:
+        log.info("%s: no column names the landmarks, so the rows' order does", table.source)
+        place = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+        ordered = [str(number) for number in range(1, place.max() + 2)]
+    else:
+        ordered = sorted((label for (label,) in labels), key=natural_key)
+        rank = {label: position for position, label in enumerate(ordered)}
+        place = np.array([rank[label] for (label,) in labels], np.int32)[np.concatenate(places)]
+    _check_long(owner, place, [name[-1] for name in names], ordered, table.source)
+
+    points = np.full((len(names), len(ordered), len(axes)), np.nan)
+    start = 0
+    for part in parts:
+        rows = slice(start, start := start + len(part))
+        points[owner[rows], place[rows]] = part
+    specimens = [_specimen(list(name), points[code], path) for name, code in names.items()]
+    return Collection(specimens, tuple(ordered))
+
+
+def _check_long(owner: Ints, place: Ints, names: list[str], labels: list[str], source: str) -> None:
+    """Blame the specimen with a landmark too many, rather than all the others for lacking it."""
+    faulty, problem = (2 * np.bincount(place) < len(names))[place], "which most specimens lack"
+    if not faulty.any():
+        cells = owner * np.int64(len(labels)) + place
+        faulty, problem = (np.bincount(cells) > 1)[cells], "more than once"
+    if faulty.any():
+        row = faulty.argmax()
+        raise InputError(
+            f"specimen {names[owner[row]]!r} has landmark {labels[place[row]]}, {problem}. Give "
+            "each specimen one row for each landmark.",
+            source,
+        )
+
+
+def _codes(keys: list[Column], known: dict[tuple[str, ...], int]) -> Ints:
+    rows = zip(*(key.cells.tolist() for key in keys), strict=True)
+    return np.array([known.setdefault(row, len(known)) for row in rows], dtype=np.int32)
+
+
+def _specimen(ids: list[str], points: Floats, path: Path, line: int | None = None) -> Specimen:
+    *family, name = map(original_text, ids)
+    return Specimen(name, points, path, line, family[0] if family else None)
+
+
+def _batches(
+    table: Table, keys: list[int], numbers: list[int], options: ReadOptions
+) -> Iterator[_Batch]:
+    rows, notation = chain(table.head, table.rest), None
+    for first in rows:
+        part = replace(table, head=[first], rest=islice(rows, _CELLS_AT_ONCE // table.width))
+        read = part.read([*keys, *numbers])
+        key_columns, number_columns = read[: len(keys)], read[len(keys) :]
+        for key in key_columns:
+            if (blank := key.cells == "").any():
+                raise key.error(blank.argmax(), "but each row needs a value there. Fill it in.")
+        notation = notation or find_notation(number_columns, table.separator, options.decimal)
+        values = np.empty((len(read[0].lines), len(numbers)))
+        for index, column in enumerate(number_columns):
+            values[:, index], is_text = parse_numbers(column, notation)
+            if is_text.any():
+                raise column.error(is_text.argmax(), "which is not a finite number. Correct it.")
+        yield _Batch(key_columns, values)

@@ -41,15 +41,14 @@ def compare(study: Comparison, batch: Batch) -> pd.DataFrame:
 
         @cache
         def trial() -> Trial:
-            data = simulate(design, seed)
-            return Trial(data.features, data.traits, seed)
+            return Trial(design, simulate(design, seed), seed)
 
         outcomes = {}
         for method in study.methods:
             key = make_key(method, design, seed, settings_of(method))
             outcome = batch.store.load(key, Outcome)
             if method in batch.methods and (batch.redo or outcome is None):
-                outcome = judge(METHODS[method](trial()), design.true_features)
+                outcome = judge(METHODS[method](trial(), trial().features), design.true_features)
                 batch.store.save(key, outcome)
             if outcome is not None:
                 outcomes[method] = outcome

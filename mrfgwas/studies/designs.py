@@ -32,6 +32,7 @@ ALLELE_FREQUENCY = 1 - np.sqrt(ndtr(SPLIT_AT))
 HOMOZYGOUS_AT = ndtri(1 - ALLELE_FREQUENCY**2)
 
 _FEATURES_PER_BLOCK = 1024
+_CHROMOSOMES, _FEWEST_ON_A_CHROMOSOME, _BASES_APART = 22, 500, 20_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,12 @@ class Design:
     @property
     def true_features(self) -> Ints:
         return np.arange(self.n_true) * min(TRUE_FEATURE_SPACING, self.n_features // self.n_true)
+
+    def places(self) -> tuple[Ints, Ints]:
+        """A chromosome and a position for each feature. True features lie in loci of their own."""
+        per_chromosome = max(_FEWEST_ON_A_CHROMOSOME, -(-self.n_features // _CHROMOSOMES))
+        chromosome, step = np.divmod(np.arange(self.n_features), per_chromosome)
+        return chromosome + 1, (step + 1) * min(_BASES_APART, 10**9 // per_chromosome)
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,12 @@ class Mechanism:
                 count[samples] += self.owned[feature]
             expected += total / np.maximum(count, 1)
         return expected / len(self.trees)
+
+    def features_at_nodes(self) -> list[int]:
+        nodes = list(self.trees)
+        for node in nodes:  # which grows as it is read
+            nodes += filter(None, node.children)
+        return [node.feature for node in nodes]
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,62 @@
-"""Each method of the studies, with the selection rule that the paper gives it."""
+"""Each method of the studies, with the selection rule that the paper gives it.
+
+`paper` and `default` are the forest under those presets, on all features. `lasso+` puts a
+pre-screen first: the paper's LASSO, or for `default` the one that `mrfgwas run` uses.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas import analysis
+from mrfgwas.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.inference.f_test import p_value
 from mrfgwas.inference.max_ratio import select
 from mrfgwas.parallel import spans
-from mrfgwas.seeds import random_stream
+from mrfgwas.prescreen.lasso import LassoScreen, lasso_screen
+from mrfgwas.seeds import derive_seed, random_stream
+from mrfgwas.settings import Settings
 from mrfgwas.studies import dependence
+from mrfgwas.studies.designs import Design, Simulation
 from mrfgwas.studies.metrics import Ranking
-from mrfgwas.traits.adjust import AdjustedTraits, adjust_traits
+from mrfgwas.traits.adjust import adjust_traits
+
+Features: TypeAlias = PackedGenotypes | Floats  # floats are (n_features, n_samples)
+
+PRESETS = {"paper": Settings(preset="paper"), "default": Settings()}
 
 _CCA_ERROR_RATE = 0.05
 _FEATURES_PER_BLOCK = 4096
 
 
-@dataclass(frozen=True)
 class Trial:
     """One data set, as every method sees it, and the work that several of them share."""
 
-    features: PackedGenotypes | Floats  # floats are (n_features, n_samples)
-    traits: Floats
-    seed: int
+    def __init__(self, design: Design, data: Simulation, seed: int) -> None:
+        self.features, self.traits, self.seed = data.features, data.traits, seed
+        self.places = design.places()
+        self.adjusted = adjust_traits(data.traits)
+        self.lasso = cache(self._fit_lasso)
 
-    @cached_property
-    def adjusted(self) -> AdjustedTraits:
-        return adjust_traits(self.traits)
+    def _fit_lasso(self) -> LassoScreen:
+        return lasso_screen(
+            self.features,
+            self.adjusted.residuals,
+            self.adjusted.basis,
+            folds=PRESETS["paper"].cv_folds,
+            at_least=0,
+            at_most=0,
+            seed=derive_seed(self.seed, "lasso"),
+        )
 
-    @cached_property
-    def canonical_r2(self) -> Floats:
-        return canonical_r2(self.features, self.adjusted.axes)
+
+Method: TypeAlias = Callable[[Trial, Features], Ranking]
 
 
-def canonical_r2(features: PackedGenotypes | Floats, axes: Floats) -> Floats:
+def canonical_r2(features: Features, axes: Floats) -> Floats:
     """Each feature's squared canonical correlation with the centred, orthonormal `axes`.
 
     A missing call counts as the variant's mean.
@@ -57,35 +76,82 @@ def _dosages(genotypes: PackedGenotypes) -> Floats:
     return np.where(calls == MISSING, means[:, None], calls)
 
 
-def _cca(trial: Trial) -> Ranking:
-    r2 = trial.canonical_r2
+def _cca(trial: Trial, features: Features) -> Ranking:
+    r2 = canonical_r2(features, trial.adjusted.axes)
     p_values = p_value(r2, trial.adjusted.axes.shape[1], trial.adjusted.dof)
     return Ranking(r2, p_values < _CCA_ERROR_RATE / len(r2), len(r2))
 
 
-def _screener(measure: Callable[[Floats, Floats], Floats]) -> Callable[[Trial], Ranking]:
-    def rank(trial: Trial) -> Ranking:
-        assert not isinstance(trial.features, PackedGenotypes), "no study screens SNPs this way"
-        scores = measure(trial.features, trial.traits)
-        return Ranking(scores, select(scores), len(scores))
-
-    return rank
+def _lasso(trial: Trial, features: Features) -> Ranking:
+    norms = trial.lasso().norms
+    return Ranking(norms, norms > 0, len(norms))
 
 
-def _mrdc_sis(trial: Trial) -> Ranking:
+def _screener(measure: Callable[..., Floats], trial: Trial, features: Features) -> Ranking:
+    scores = measure(features, trial.traits)
+    return Ranking(scores, select(scores), len(scores))
+
+
+def _mrdc_sis(trial: Trial, features: Features) -> Ranking:
     rng = random_stream(trial.seed, "ranks")
-    return _screener(lambda *data: dependence.rank_distance_correlation(*data, rng))(trial)
+    return _screener(partial(dependence.rank_distance_correlation, rng=rng), trial, features)
 
 
-METHODS: dict[str, Callable[[Trial], Ranking]] = {
-    "dc-sis": _screener(dependence.distance_correlation),
-    "bcor-sis": _screener(dependence.ball_correlation),
-    "pc-screen": _screener(dependence.projection_correlation),
-    "sc-sis": _screener(dependence.stable_correlation),
+def _forest(settings: Settings, trial: Trial, features: Features) -> Ranking:
+    forest = analysis.forest_on(features, trial.adjusted, settings, trial.seed)
+    pvim = forest.importance(range(settings.trees)).pvim
+    return Ranking(pvim, select(pvim, settings.top_fraction, settings.ratios), len(pvim))
+
+
+def _two_steps(
+    screen: Callable[[Trial], Ints], method: Method, trial: Trial, features: Features
+) -> Ranking:
+    """Features that the pre-screen drops score 0, as in the paper."""
+    assert isinstance(features, PackedGenotypes)
+    rows = screen(trial)
+    scores, selected = np.zeros(features.n_variants), np.zeros(features.n_variants, dtype=bool)
+    if len(rows):
+        scores[rows], selected[rows], _ = method(trial, features.take_variants(rows))
+    return Ranking(scores, selected, len(rows))
+
+
+def _paper_screen(trial: Trial) -> Ints:
+    return trial.lasso().kept
+
+
+def _default_screen(trial: Trial) -> Ints:
+    assert isinstance(trial.features, PackedGenotypes)
+    forced = np.zeros(trial.features.n_variants, dtype=bool)
+    study = analysis.Study(trial.features, trial.adjusted, *trial.places, forced, trial.seed)
+    settings = PRESETS["default"]
+    return analysis.screen(study, analysis.scan(study, settings), settings).rows
+
+
+_paper_forest = partial(_forest, PRESETS["paper"])
+_default_forest = partial(_forest, PRESETS["default"])
+
+METHODS: dict[str, Method] = {
+    "dc-sis": partial(_screener, dependence.distance_correlation),
+    "bcor-sis": partial(_screener, dependence.ball_correlation),
+    "pc-screen": partial(_screener, dependence.projection_correlation),
+    "sc-sis": partial(_screener, dependence.stable_correlation),
     "mrdc-sis": _mrdc_sis,
     "cca": _cca,
+    "lasso": _lasso,
+    "paper": _paper_forest,
+    "default": _default_forest,
+    "lasso+cca": partial(_two_steps, _paper_screen, _cca),
+    "lasso+paper": partial(_two_steps, _paper_screen, _paper_forest),
+    "lasso+default": partial(_two_steps, _default_screen, _default_forest),
 }
 
 
-def settings_of(method: str) -> dict:
-    return {}
+def settings_of(method: str) -> dict[str, Any]:
+    """The settings that a method's outcome depends on, for its checkpoint's key."""
+    first_step, _, preset = method.rpartition("+")
+    if preset not in PRESETS:
+        return {}
+    names = {*analysis.STEP_SETTINGS["null_importance"], "top_fraction", "ratios"}
+    if not first_step:
+        names -= set(analysis.STEP_SETTINGS["screen"]) - {"loss"}
+    return PRESETS[preset].model_dump(include=names)

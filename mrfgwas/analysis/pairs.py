@@ -26,7 +26,7 @@ class Pairs:
     pvim_joint: Floats
     pvim_interactive: Floats
     trees: Ints  # how many trees hold both on one path
-    p_interaction: Floats
+    p_interaction: Floats  # for the product of dosages, uncorrected
     p_fwer: Floats
     significant: Flags
 
@@ -94,9 +94,9 @@ def _test_pairs(
     strength = np.where(weight > 0, 1 + weight, np.nan_to_num(scanned.associations.r2))
     swap = strength[pairs[:, 0]] < strength[pairs[:, 1]]
     first, second = np.where(swap[:, None], pairs[:, ::-1], pairs).T
-    p = pair_p_values(study.genotypes, study.traits, first, second)
-    with_hub = p * multipliers["hub"] / np.where(weight[first] > 0, weight[first], np.nan)
-    return first, second, p, join(with_hub, p * multipliers["pair"])
+    p, best = pair_p_values(study.genotypes, study.traits, first, second)
+    with_hub = best * multipliers["hub"] / np.where(weight[first] > 0, weight[first], np.nan)
+    return first, second, p, join(with_hub, best * multipliers["pair"])
 
 
 def _find(keys: Ints, wanted: Ints) -> Ints:

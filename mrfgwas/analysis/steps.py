@@ -82,7 +82,10 @@ def screen(study: Study, scanned: Scan, settings: Settings) -> Screen:
     """Choose the variants that the forest sees."""
     screened = _screen(study, scanned, settings)
     if not screened.converged:
-        log.warning("The LASSO stopped before it converged, so the pre-screen is approximate")
+        log.warning(
+            "The LASSO did not converge, so the pre-screen's choice is approximate. "
+            "Near-duplicate variants slow it most: prune them with --indep-pairwise"
+        )
     if not len(screened.rows):
         raise InputError(
             "the LASSO kept no variant: no penalty predicted the traits better than their mean "

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrfgwas.arrays import Floats
-from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.genotypes.products import expand, multiply
-from mrfgwas.inference.f_test import guard_level, guarded_r2, p_value
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.genotypes.products import centred_coding, expand, multiply
+from mrfgwas.inference.f_test import guard_level, guarded_r2, has_three_classes, p_value
 from mrfgwas.parallel import spans, thread_map
-from mrfgwas.prescreen.hubs import BLOCK, DOSAGE, centred_coding
+from mrfgwas.prescreen.hubs import BLOCK, DOSAGE
 from mrfgwas.progress import track
 from mrfgwas.traits.adjust import AdjustedTraits, regress_out
 
 # Each class against the rest, as the forest splits: dominant, heterozygous and recessive effects.
 _CLASS_FLAGS = np.eye(3)
-_FEWEST_IN_CLASS = 5
 # A variant that the covariates explain but for this share of its variance cannot be tested.
 _LEAST_VARIANCE_LEFT = 1e-4
 
@@ -51,7 +50,7 @@ def allele_slopes(genotypes: PackedGenotypes, traits: AdjustedTraits) -> Floats:
     slopes = np.full((genotypes.n_variants, traits.untransformed.shape[1]), np.nan)
     for rows in spans(genotypes.n_variants, 64):
         block = genotypes.take_variants(rows)
-        dosages = expand(block, centred_coding(block.class_counts(), DOSAGE)).T
+        dosages = expand(block, centred_coding(block.class_counts())).T
         adjusted = regress_out(traits.basis, dosages)
         left = (adjusted**2).sum(axis=0)[:, None]
         testable = left > _LEAST_VARIANCE_LEFT * (dosages**2).sum(axis=0)[:, None]
@@ -71,8 +70,7 @@ def _test_block(
     for row in np.flatnonzero(p_cca < level):
         p_additive[row] = max(p_cca[row], _guard(block, row, DOSAGE, dosage[row], traits))
 
-    # With two classes, or next to none in the third, every coding is the additive one.
-    rows = np.flatnonzero(counts[:, :MISSING].min(axis=1) >= _FEWEST_IN_CLASS)
+    rows = np.flatnonzero(has_three_classes(counts))
     p_nonadditive = np.full(block.n_variants, np.nan)
     if len(rows):
         three = block.take_variants(rows)

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import MISSING
 from mrfgwas.inference.saddlepoint import tilted_deviance
 from mrfgwas.prescreen.hubs import coded
 
 SMALLEST_P = 1e-300
+_FEWEST_IN_CLASS = 5
 
 
 def p_value(r2: ArrayLike, n_directions: int, dof: int) -> Floats:
@@ -19,6 +20,11 @@ def p_value(r2: ArrayLike, n_directions: int, dof: int) -> Floats:
     """
     tail = special.betainc((dof - n_directions) / 2, n_directions / 2, 1 - np.clip(r2, 0, 1))
     return np.maximum(tail, SMALLEST_P)
+
+
+def has_three_classes(counts: Ints) -> Flags:
+    """With two classes, or next to none in the third, every coding is the additive one."""
+    return counts[..., :MISSING].min(axis=-1) >= _FEWEST_IN_CLASS
 
 
 def guard_level(n_variants: int) -> float:

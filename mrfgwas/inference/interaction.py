@@ -1,16 +1,20 @@
 """Exact tests of the interaction of two variants."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.inference.f_test import guard_level, guarded_r2, p_value
+from mrfgwas.inference.f_test import guard_level, guarded_r2, has_three_classes, p_value
 from mrfgwas.parallel import thread_map
 from mrfgwas.prescreen.hubs import DOSAGE, NO_HUB, Linkage, coded, main_effects, scan_hubs
 from mrfgwas.traits.adjust import AdjustedTraits, extend_basis, regress_out
 
+_FLAGS = np.array([0.0, 1.0, 1.0]), np.array([0.0, 0.0, 1.0])
+_NOTHING_LEFT = 1e-6  # of a sum of squares of allele counts
 _FEWEST_DOF_SPARE = 6  # two main effects of two columns each, the product, and one for error
 
 
@@ -38,7 +42,7 @@ def interact_with_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> 
     corrected = p_value(scores.r2[rows], n_directions, traits.dof) / weights
 
     best = corrected < guard_level(len(scores.hub))
-    full = pair_p_values(linkage.genotypes, traits, hubs[scores.hub[rows[best]]], rows[best])
+    _, full = pair_p_values(linkage.genotypes, traits, hubs[scores.hub[rows[best]]], rows[best])
     corrected[best] = full / weights[best]
     p = np.full(len(scores.hub), np.nan)
     p[rows] = np.minimum(corrected, 1)
@@ -47,39 +51,67 @@ def interact_with_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> 
 
 def pair_p_values(
     genotypes: PackedGenotypes, traits: AdjustedTraits, hubs: Ints, partners: Ints
-) -> Floats:
-    def test(rows: Ints) -> float:
+) -> tuple[Floats, Floats]:
+    """Each pair's p-value for the product of dosages, and for the best of several products."""
+
+    def test(rows: Ints) -> tuple[float, float]:
         hub, partner = genotypes.take_variants(rows).calls()
-        return pair_p_value(hub, partner, traits)
+        return PairModel(hub, partner, traits).p_values()
 
-    return np.fromiter(thread_map(test, np.column_stack([hubs, partners])), np.float64)
+    p = np.array([*thread_map(test, np.column_stack([hubs, partners]))]).reshape(-1, 2)
+    return p[:, 0], p[:, 1]
 
 
-def pair_p_value(hub: Ints, partner: Ints, traits: AdjustedTraits, guard: bool = True) -> float:
-    """Test the product of two dosages, given the covariates and any effect of each variant.
+class PairModel:
+    """The regression of the traits on the covariates and on any effect of each of two variants.
 
-    The guard treats the partner's calls as random, so `hub` should be the one with the larger
-    effect of its own. The result is NaN if the main effects leave nothing of the product.
+    The guard treats the partner's calls as random, so `hub` should be the variant with the
+    larger effect of its own.
     """
-    n_directions = traits.axes.shape[1]
-    with_hub, _ = extend_basis(traits.basis, main_effects(hub))
-    with_both, _ = extend_basis(with_hub, main_effects(partner))
-    # Adjusted dosages keep an effect that varies with ancestry from passing as an interaction.
-    hub_dosage = regress_out(traits.basis, coded(hub, DOSAGE))
-    product = hub_dosage * regress_out(with_hub, coded(partner, DOSAGE))
-    full, redundant = extend_basis(with_both, product[:, None])
-    dof = len(hub) - with_both.shape[1]
-    if len(redundant) or dof <= n_directions or np.abs(product).max() < 1e-6:
-        return np.nan
 
-    # The axes are orthonormal, so what the main effects take from them is all that changes.
-    added = full[:, traits.basis.shape[1] :]
-    loadings = traits.axes.T @ added
-    by_mains, by_product = loadings[:, :-1], loadings[:, -1]
-    scatter = np.eye(n_directions) * (1 + 1e-9) - by_mains @ by_mains.T
-    direction = np.linalg.solve(scatter, by_product)
-    r2 = by_product @ direction
-    if guard:
-        trait = regress_out(with_hub, hub_dosage * regress_out(with_both, traits.axes @ direction))
-        r2 = min(r2, guarded_r2(partner, DOSAGE, trait, with_hub))
-    return float(p_value(r2, n_directions, dof))
+    def __init__(self, hub: Ints, partner: Ints, traits: AdjustedTraits) -> None:
+        self._hub, self._partner, self._traits = hub, partner, traits
+        self._with_hub, _ = extend_basis(traits.basis, main_effects(hub))
+        self._with_both, _ = extend_basis(self._with_hub, main_effects(partner))
+        # The axes are orthonormal, so what the main effects take from them is all that changes.
+        taken = traits.axes.T @ self._with_both[:, traits.basis.shape[1] :]
+        self._scatter = np.eye(len(taken)) * (1 + 1e-9) - taken @ taken.T
+
+    def p_values(self) -> tuple[float, float]:
+        """For the product of dosages; and the least, corrected, of that and the flags' products.
+
+        Epistasis often turns on carrying an allele rather than on its count, so products of
+        dominant and recessive flags share half of the error rate.
+        """
+        of_dosages = self.p_value(DOSAGE, DOSAGE)
+        others = [*itertools.product(_codings(self._hub), _codings(self._partner))]
+        if len(others) == 1:
+            return of_dosages, of_dosages
+        best = 2 * of_dosages
+        for codings in others:
+            # The guard is the slow part, and can only raise a p-value.
+            if 2 * len(others) * self.p_value(*codings, guard=False) < best:
+                best = min(best, 2 * len(others) * self.p_value(*codings))
+        return of_dosages, min(best, 1.0)
+
+    def p_value(self, hub_values: Floats, partner_values: Floats, guard: bool = True) -> float:
+        """Test one product of codings. NaN if the main effects leave nothing of it."""
+        axes, with_hub, with_both = self._traits.axes, self._with_hub, self._with_both
+        # Adjusted factors keep an effect that varies with ancestry from passing as an interaction.
+        hub = regress_out(self._traits.basis, coded(self._hub, hub_values))
+        product = hub * regress_out(with_hub, coded(self._partner, partner_values))
+        product = regress_out(with_both, product)
+        dof = len(hub) - with_both.shape[1]
+        if product @ product < _NOTHING_LEFT or dof <= axes.shape[1]:
+            return np.nan
+        loadings = axes.T @ product / np.linalg.norm(product)
+        direction = np.linalg.solve(self._scatter, loadings)
+        r2 = loadings @ direction
+        if guard:
+            trait = regress_out(with_hub, hub * regress_out(with_both, axes @ direction))
+            r2 = min(r2, guarded_r2(self._partner, partner_values, trait, with_hub))
+        return float(p_value(r2, axes.shape[1], dof))
+
+
+def _codings(calls: Ints) -> Sequence[Floats]:
+    return _FLAGS if has_three_classes(np.bincount(calls, minlength=4)) else [DOSAGE]

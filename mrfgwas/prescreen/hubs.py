@@ -12,7 +12,7 @@ import numpy as np
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.genotypes.products import multiply
+from mrfgwas.genotypes.products import centred_coding, multiply
 from mrfgwas.parallel import spans, thread_map
 from mrfgwas.progress import track
 from mrfgwas.traits.adjust import AdjustedTraits, extend_basis, principal_axes, regress_out
@@ -58,16 +58,9 @@ class HubScores:
     r2: Floats  # its squared multiple correlation with that hub's products
 
 
-def centred_coding(counts: Ints, values: Floats) -> Floats:
-    """Give the three calls `values` less each variant's mean; a missing call gets the mean, 0."""
-    called = counts[:, :MISSING]
-    mean = called @ values / np.maximum(called.sum(axis=1), 1)
-    return np.column_stack([values - mean[:, None], np.zeros(len(counts))])
-
-
 def coded(calls: Ints, values: Floats) -> Floats:
     """One variant's calls under `centred_coding`."""
-    return centred_coding(np.bincount(calls, minlength=4)[None], values)[0, calls]
+    return centred_coding(np.bincount(calls, minlength=4)[None], values)[0].take(calls)
 
 
 def main_effects(calls: Ints) -> Floats:
@@ -105,7 +98,7 @@ def scan_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> HubScores
 
     def scan_block(rows: slice) -> int:
         block, numbers = genotypes.take_variants(rows), np.arange(rows.start, rows.stop)
-        coding = centred_coding(block.class_counts(), DOSAGE)
+        coding = centred_coding(block.class_counts())
         sums = multiply(block, coding, stacked).reshape(len(numbers), len(hubs), -1)
         # The variance of these very samples' sum, which matters when few carry both alleles.
         variances = multiply(block, coding**2, leverage) * traits.dof

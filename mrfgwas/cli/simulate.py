@@ -32,9 +32,7 @@ def simulate(
     ] = False,
     shape_model: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Model from 'mrfgwas pca', to replace the built-in face."
-        ),
+        typer.Option(metavar="FILE", help="Model from 'mrfgwas pca', as the face."),
     ] = None,
 ) -> None:
     """Simulate a cohort by one of the paper's designs, and list its true features.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.shape_model import no_triangles
 
@@ -78,10 +78,12 @@ class Collection:
             seen.add((specimen.family, specimen.name))
 
     def _check_values(self, specimen: Specimen, values: Floats) -> None:
+        if not values.size:
+            raise _fault(specimen, "has no landmarks. Digitise the specimens first.")
         is_shape = len(values) > 1
         missing = ~(np.abs(values) < _LARGEST_VALUE).all(axis=0)
         if is_shape:
-            missing |= np.isin(values[0], _MISSING_CODES) & (values == values[0]).all(axis=0)
+            missing |= coded_missing(values.T)
         if missing.any():
             first, others = int(missing.argmax()), int(missing.sum()) - 1
             raise _fault(
@@ -93,6 +95,10 @@ class Collection:
             )
         if is_shape and not np.ptp(values, axis=1).any():
             raise _fault(specimen, f"has all its landmarks at one point. Correct it, {_REMEDY}.")
+
+
+def coded_missing(points: Floats) -> Flags:
+    return np.isin(points[:, 0], _MISSING_CODES) & (points[:, 0] == points.T).all(axis=0)
 
 
 def _fault(specimen: Specimen, problem: str) -> InputError:

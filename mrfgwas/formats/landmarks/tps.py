@@ -11,7 +11,7 @@ import numpy as np
 from mrfgwas.arrays import Floats
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
-from mrfgwas.formats.landmarks.specimens import Collection, Specimen
+from mrfgwas.formats.landmarks.specimens import Collection, Specimen, coded_missing
 from mrfgwas.formats.text import read_blocks, read_lines
 
 log = logging.getLogger(__name__)
@@ -105,8 +105,9 @@ def _points(record: _Record, name: str, path: Path) -> Floats:
             path,
             record.line,
         )
+    points[coded_missing(points)] = np.nan  # before the scale disguises them
     unplaced = (points == -1).all(axis=1)  # tpsDig's mark; its pixels are never negative
-    if (points[~unplaced] >= 0).all():
+    if not (points[~unplaced] < 0).any():
         points[unplaced] = np.nan
     scale = record.keys.get("SCALE", "1")
     if _is_bad(scale, 1) or not (factor := _numbers([scale], 1).item()) > 0:

@@ -1,0 +1,103 @@
+"""Genotypes and continuous features behind one face, so that the other kernels serve both."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from mrfgwas import simd
+from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.forest.bit_planes import CHUNK, call_of, fill_planes
+from mrfgwas.forest.continuous_search import (
+    ContinuousSearch,
+    allocate_continuous_search,
+    best_continuous_split,
+)
+from mrfgwas.forest.genotype_search import (
+    GenotypeSearch,
+    allocate_genotype_search,
+    best_genotype_split,
+)
+from mrfgwas.forest.node import NodeTraits
+from mrfgwas.forest.split import Split
+from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
+from mrfgwas.parallel import spans, thread_map
+
+Matrix: TypeAlias = Bytes | Floats  # packed calls, or float64 values; a row for each feature
+Search: TypeAlias = GenotypeSearch | ContinuousSearch
+
+_SPARSEST = 100  # transposing every variant pays while one in this many is a candidate
+_PIECE = 16 * CHUNK
+
+
+def as_matrix(features: PackedGenotypes | Floats) -> Matrix:
+    if isinstance(features, PackedGenotypes):
+        return features.words.view(np.uint8)
+    matrix = np.ascontiguousarray(features, dtype=np.float64).view()
+    matrix.flags.writeable = False
+    return matrix
+
+
+class GenotypeFeatures:
+    def __init__(self, genotypes: PackedGenotypes, mtry: int) -> None:
+        self.matrix = as_matrix(genotypes)
+        n_planes = 3 if genotypes.class_counts()[:, MISSING].any() else 2
+        n_variants = genotypes.n_variants if genotypes.n_variants <= _SPARSEST * mtry else 0
+        shape = -(-n_variants // CHUNK), genotypes.n_samples, n_planes, CHUNK // 8
+        planes = simd.aligned_zeros(shape, np.uint8)
+
+        def fill(rows: slice) -> None:
+            fill_planes(self.matrix[rows], planes[rows.start // CHUNK : -(-rows.stop // CHUNK)])
+
+        list(thread_map(fill, spans(n_variants, _PIECE)))
+        self._planes: Ints = planes.view(np.uint64)
+
+    def allocate_search(self, n_samples: int, n_traits: int, mtry: int) -> Search:
+        return allocate_genotype_search(self.matrix, self._planes, n_samples, n_traits, mtry)
+
+
+class ContinuousFeatures:
+    def __init__(self, values: Floats) -> None:
+        self.matrix = as_matrix(values)
+        if not np.isfinite(self.matrix).all():
+            raise ValueError("continuous features must be finite")
+        self._ranks = np.empty(self.matrix.shape, dtype=np.uint32)
+        places = np.arange(self.matrix.shape[1], dtype=np.uint32)
+
+        def rank(rows: slice) -> None:
+            np.put_along_axis(self._ranks[rows], self.matrix[rows].argsort(axis=1), places, axis=1)
+
+        list(thread_map(rank, spans(len(self.matrix), CHUNK)))
+
+    def allocate_search(self, n_samples: int, n_traits: int, mtry: int) -> Search:
+        return allocate_continuous_search(self.matrix, self._ranks)
+
+
+def goes_left(matrix: Matrix, feature: int, threshold: float, sample: int) -> bool:
+    raise NotImplementedError("only kernels can call this")
+
+
+@overload(goes_left, strict=False, jit_options={"forceinline": True})
+def _goes_left(matrix: Any, feature: Any, threshold: Any, sample: Any) -> Any:
+    if matrix.dtype == types.uint8:
+        return lambda matrix, feature, threshold, sample: (
+            call_of(matrix, feature, sample) == int(threshold)
+        )
+    return lambda matrix, feature, threshold, sample: (
+        matrix[np.uint64(feature), np.uint64(sample)] < threshold
+    )
+
+
+def best_split(
+    search: Search, node: NodeTraits, n_dims: int, samples: Ints, candidates: Ints, key: int
+) -> Split:
+    raise NotImplementedError("only kernels can call this")
+
+
+@overload(best_split, strict=False, jit_options={"error_model": "numpy", "fastmath": False})
+def _best_split(
+    search: Any, node: Any, n_dims: Any, samples: Any, candidates: Any, key: Any
+) -> Any:
+    genotypes = search.instance_class is GenotypeSearch
+    return (best_genotype_split if genotypes else best_continuous_split).py_func  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -61,3 +62,57 @@ def cli(capfd):
 def program():
     """The command line of a real process, for pipes, signals and the environment."""
     return [sys.executable, "-m", "mrfgwas"]
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Leave the plots out of the report. They are most of the time that a tiny run takes."""
+    monkeypatch.setattr("mrfgwas.report.page.embedded_figures", lambda group, model: {})
+
+
+class SmallCohort(NamedTuple):
+    bfile: Path
+    pheno: Path
+    covar: Path  # columns age and site, which has two values
+    genes: Path
+    planted: tuple[str, ...] = ("snp11", "snp131")
+
+    @property
+    def flags(self):
+        return ["--bfile", self.bfile, "--pheno", self.pheno, "--trees", 150, "--prescreen-min", 40]
+
+
+@pytest.fixture(scope="session")
+def small_cohort(tmp_path_factory):
+    """300 samples, 240 SNPs on three chromosomes, three traits, and two strong additive effects."""
+    import numpy as np
+    import pandas as pd
+
+    from mrfgwas.formats.genotypes import write_plink1
+    from mrfgwas.genotypes.matrix import PackedGenotypes
+
+    folder, rng = tmp_path_factory.mktemp("small_cohort"), np.random.default_rng(0)
+    cohort = SmallCohort(*(folder / name for name in ("small", "y.tsv", "covar.tsv", "genes.bed")))
+    calls = rng.binomial(2, rng.uniform(0.2, 0.5, (240, 1)), (240, 300))
+    traits = rng.normal(size=(300, 3)) + calls[[10, 130]].T @ [[1, 0.5, 0], [0, 0, 1]]
+    calls[rng.random(calls.shape) < 0.01] = 3
+    row = np.arange(240)
+    sites = {"CHROM": (row // 80 + 1).astype(str), "POS": (row % 80 + 1) * 2_000_000}
+    variants = pd.DataFrame(sites).assign(ID=[f"snp{n + 1}" for n in row], A1="A", A2="C")
+    samples = pd.DataFrame({"FID": "0", "IID": [f"s{n}" for n in range(300)]})
+    write_plink1(cohort.bfile, samples, variants, PackedGenotypes.from_calls(calls))
+
+    ids = samples[["IID"]]
+    ids.join(pd.DataFrame(traits, columns=["PC1", "PC2", "PC3"])).to_csv(
+        cohort.pheno, sep="\t", index=False
+    )
+    ids.assign(age=rng.uniform(20, 60, 300), site=["north", "south"] * 150).to_csv(
+        cohort.covar, sep="\t", index=False
+    )
+    cohort.genes.write_text(
+        "".join(
+            f"{chrom}\t{pos - 500}\t{pos + 500}\tGENE{number}\n"
+            for number, (chrom, pos) in enumerate(zip(*sites.values(), strict=True), 1)
+        )
+    )
+    return cohort

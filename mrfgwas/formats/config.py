@@ -1,5 +1,6 @@
 """Config files, and the one way from flags, files and presets to `Settings`."""
 
+import logging
 import os
 import tomllib
 from collections.abc import Callable, Mapping
@@ -11,7 +12,9 @@ from pydantic import ValidationError
 
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.formats.text import read_text
-from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, Settings
+from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, PRESETS, Settings
+
+log = logging.getLogger(__name__)
 
 CONFIG_VERSION = 1
 _VERSION_KEY = "format_version"
@@ -27,7 +30,11 @@ def resolve_settings(config: Path | None, given: Mapping[str, Any]) -> Settings:
         stored = {name: value for name, value in stored.items() if name not in GENOTYPE_OPTIONS}
     if "indep_pairwise" in given:
         stored.pop("no_prune", None)
-    return _validate(stored | dict(given), config, from_file=set(stored) - set(given))
+    from_file = set(stored) - set(given)
+    settings = _validate(stored | dict(given), config, from_file)
+    if "preset" in given and config is not None:
+        _warn_of_undone_preset(settings, from_file, config)
+    return settings
 
 
 def settings_from_record(record: Mapping[str, Any], folder: Path) -> Settings:
@@ -54,6 +61,15 @@ def with_absolute_paths(settings: Settings) -> Settings:
 def config_text(record: Mapping[str, Any]) -> str:
     values = {_VERSION_KEY: CONFIG_VERSION} | {k: v for k, v in record.items() if v != []}
     return tomli_w.dumps({name.replace("_", "-"): value for name, value in values.items()})
+
+
+def _warn_of_undone_preset(settings: Settings, from_file: set[str], config: Path) -> None:
+    preset = Settings(preset=settings.preset)
+    differing = (
+        name for name in PRESETS["paper"] if getattr(settings, name) != getattr(preset, name)
+    )
+    if keys := [name.replace("_", "-") for name in differing if name in from_file]:
+        log.warning("%s overrides --preset %s in: %s", config, settings.preset, ", ".join(keys))
 
 
 def _read_config(path: Path) -> dict[str, Any]:

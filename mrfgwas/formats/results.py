@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pydantic import BaseModel, ValidationError
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import Destination, with_suffix
@@ -81,6 +82,34 @@ _TABLES = {
 }
 
 
+class _GroupSummary(BaseModel):
+    samples: int
+    dropped: dict[str, int]
+    variants: int
+    screened: int
+    selected: int
+    significant: int
+    cuts: list[int]
+    threshold: float | None
+    inflation: float | None
+    hubs: dict[str, int]
+    null_envelope: dict[str, list[float]] | None
+
+
+class _Manifest(BaseModel):
+    """The parts of a manifest that are read back."""
+
+    program: dict[str, str]
+    settings: dict[str, Any]
+    samples: dict[str, Any]
+    traits: list[str]
+    covariates: list[str]
+    filters: dict[str, float | None]
+    groups: dict[str, _GroupSummary]
+    warnings: list[str]
+    rows: dict[str, int]
+
+
 @dataclass(frozen=True)
 class Results:
     """A run's tables, with the columns of the files of the same names."""
@@ -137,8 +166,11 @@ def _read_manifest(path: Path) -> dict[str, Any]:
             f"{RESULTS_VERSION}. Upgrade mrfgwas.",
             path,
         )
-    if not {"rows", "settings", "groups", "warnings"} <= manifest.keys():
-        raise InputError("this manifest holds no results. Give the prefix of a `run`.", path)
+    try:
+        _Manifest.model_validate(manifest)
+    except ValidationError as error:
+        place = "/".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"the manifest is damaged at {place}. Repeat the run.", path) from None
     return manifest
 
 

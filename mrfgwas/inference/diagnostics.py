@@ -22,7 +22,7 @@ def check_inflation(p: Floats) -> float | None:
     if not len(tested):
         return None
     inflation = float(special.chdtri(1, np.median(tested)) / special.chdtri(1, 0.5))
-    if inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(len(tested))):
+    if is_inflated(inflation, len(tested)):
         log.warning(
             "The genomic inflation factor is %.2f, so the p-values may be too small. They assume "
             "unrelated samples: adjust for ancestry with --pcs, and leave out close relatives. "
@@ -30,6 +30,10 @@ def check_inflation(p: Floats) -> float | None:
             inflation,
         )
     return inflation
+
+
+def is_inflated(inflation: float, n_tests: int) -> bool:
+    return inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(n_tests))
 
 
 def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> bool:

@@ -102,19 +102,19 @@ def _name_hits(axes: Axes, x: pd.Series, loci: pd.DataFrame) -> None:
     # Labels at least a gap apart, and as near their points as can be, is an isotonic regression.
     offsets = _LABEL_GAP * np.arange(len(loci))
     places = isotonic_regression(loci["X"] - offsets).x.clip(0.01, 0.97 - offsets[-1]) + offsets
-    line = {"arrowstyle": "-", "color": style.LIGHT_GREY, "lw": 0.6, "relpos": (0, 0)}
+    line = {"arrowstyle": "-", "color": style.LIGHT_GREY, "lw": 0.6, "shrinkA": 0, "shrinkB": 3}
+    top = axes.get_xaxis_transform()
     for locus, place in zip(loci.itertuples(), places, strict=True):
-        axes.annotate(
+        axes.annotate("", (locus.X, locus.PVIM), (place, 1.02), textcoords=top, arrowprops=line)
+        axes.text(
+            place,
+            1.03,
             style.short(locus.LABEL, 16),
-            (locus.X, locus.PVIM),
-            (place, 1.03),
-            textcoords=("data", "axes fraction"),
-            arrowprops=line | {"patchA": None, "shrinkA": 0, "shrinkB": 3},
+            transform=top,
             rotation=50,
             rotation_mode="anchor",
             fontsize=8,
             color=style.SIGNIFICANT if locus.SIGNIFICANT else style.SELECTED,
-            zorder=1,
         )
 
 

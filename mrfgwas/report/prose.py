@@ -27,11 +27,14 @@ def verdict(manifest: Record, groups: Sequence[GroupView]) -> str:
     if not total:
         return f"No variant is significant {level}."
     opening = f"{count(total, 'locus is', 'loci are')} significant {level}"
+    inflated = any(group.is_inflated for group in groups)
+    doubt = ", but the p-values are inflated" if inflated else ""
     if len(found) > 1:
-        return f"{opening}: {', '.join(f'{len(v)} in group {k}' for k, v in found.items())}."
+        counts = ", ".join(f"{len(loci):,} in group {name}" for name, loci in found.items())
+        return f"{opening} ({counts}){doubt}."
     best = found[groups[0].name].iloc[0]
     gene = "" if best["LABEL"] == best["ID"] else f" ({best['LABEL']})"
-    return f"{opening}{', led by' if total > 1 else ':'} {best['ID']}{gene}."
+    return f"{opening}{', led by' if total > 1 else ':'} {best['ID']}{gene}{doubt}."
 
 
 def caution(settings: Record) -> str:

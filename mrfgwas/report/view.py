@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mrfgwas.formats.results import Results, hits_among
+from mrfgwas.inference.diagnostics import is_inflated
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class GroupView:
     interactions: pd.DataFrame
     effects: pd.DataFrame
     summary: dict[str, Any]  # the group's entry in the manifest
+
+    @property
+    def is_inflated(self) -> bool:
+        inflation = self.summary["inflation"]
+        return inflation is not None and is_inflated(inflation, self.summary["variants"])
 
     @cached_property
     def loci(self) -> pd.DataFrame:

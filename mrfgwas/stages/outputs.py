@@ -49,8 +49,9 @@ def log_summary(results: Results) -> None:
             f"Of {group['variants']:,} variants{where}, {group['selected']:,} are above the cut "
             f"and {group['significant']:,} are significant."
         )
-        for hub, n_partners in group["hubs"].items():
-            log.info(f"{hub} is a hub{where}: it interacts with {n_partners} loci.")
+        if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
+            more = f" and {len(hubs) - 3} more" if len(hubs) > 3 else ""
+            log.info(f"Interaction hubs{where}: {', '.join(hubs[:3])}{more}.")
     log.info("%s", prose.verdict(results.manifest, group_views(results)))
     log.info("%s", prose.caution(results.manifest["settings"]))
 

@@ -1,0 +1,85 @@
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+from mrfgwas import __version__
+
+COMMANDS = "run demo qc select annotate export report plan task merge submit pca simulate study"
+
+
+def test_help_imports_no_numeric_library():
+    script = (
+        "import sys; from mrfgwas.cli.app import execute; "
+        "assert execute(['--help']) == execute(['run', '--help']) == 0; "
+        "sys.exit(', '.join({'numba', 'pandas', 'numpy', 'matplotlib'} & set(sys.modules)) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("command", COMMANDS.split())
+def test_every_command_has_an_example(cli, command):
+    assert "Example" in cli(command, "--help").stdout
+
+
+def test_version(cli):
+    assert cli("--version").stdout == f"mrfgwas {__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run"], "--pheno"),
+        (["run", "--tress", "5"], "--trees"),
+        (["run", "--trees", "0"], "--trees is '0'"),
+        (["run", "--maf", "nan"], "--maf"),
+        (["run", "absent.toml"], "absent.toml"),
+        (["select", "absent"], "absent.json"),
+    ],
+)
+def test_bad_usage_is_exit_2_with_a_message(cli, arguments, message):
+    ran = cli(*arguments, code=2)
+    assert message in ran.stderr and "Traceback" not in ran.stderr and not ran.stdout
+
+
+def test_quiet_leaves_only_the_result(cli, small_cohort, tmp_path, no_figures):
+    ran = cli("run", *small_cohort.flags, "--quiet", "--out", tmp_path / "out")
+    assert ran.stdout.startswith("CHROM\t")
+    assert all(line.startswith("Warning: ") for line in ran.stderr.splitlines())
+    assert "QC kept" in (tmp_path / "out.log").read_text()
+
+
+def test_a_closed_pipe_is_no_error(program, small_cohort, tmp_path):
+    command = [*program, "run", *small_cohort.flags, "--out", tmp_path / "out"]
+    with subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        process.stdout.close()
+        stderr = process.stderr.read()
+    assert process.returncode == 0
+    assert "Error" not in stderr and "Exception" not in stderr
+
+
+def test_a_terminal_gets_progress_and_a_table_of_plain_text(program, small_cohort, tmp_path):
+    genes = tmp_path / "genes.bed"
+    text = small_cohort.genes.read_text()
+    genes.write_text(text.replace("GENE11\n", "[red]:cat:\n").replace("GENE131\n", "\x1b[41mX\n"))
+    command = [*program, "run", *small_cohort.flags, "--genes", genes, "--out", tmp_path / "out"]
+    screen, terminal = pty.openpty()
+    env = os.environ | {"TERM": "xterm", "COLUMNS": "140"}
+    with subprocess.Popen(list(map(str, command)), stdout=terminal, stderr=terminal, env=env):
+        os.close(terminal)
+        shown = b""
+        with open(screen, "rb", buffering=0) as file:
+            try:
+                while chunk := file.read(4096):
+                    shown += chunk
+            except OSError:  # how Linux says that the other side has closed
+                pass
+    shown = shown.decode()
+    assert "Trees" in shown and "━" in shown
+    assert "[red]:cat:" in shown and r"\x1b[41mX" in shown and "\x1b[41m" not in shown
+    assert "CHROM\tPOS" not in shown

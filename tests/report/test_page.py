@@ -1,0 +1,107 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+from mrfgwas.formats.shape_model import ShapeModel, write_shape_models
+from mrfgwas.studies.faces import procedural_face
+
+SCRIPT = "</td><script>window.hit=1</script>"
+IMAGE = '"><img/src=x/onerror=window.hit=1>'
+MATH = r"$\frac{$(x)$"
+OFFLINE = "--disable-background-networking", "--disable-component-update", "--disable-sync"
+
+
+@pytest.fixture(scope="module")
+def browser(tool):
+    program = tool("chromium")
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=program, args=OFFLINE)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def open_page(browser):
+    """Open a report, and afterwards check that it logged no error and fetched nothing."""
+    page, complaints, requests = browser.new_page(), [], []
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    page.on("request", lambda request: requests.append(request.url))
+
+    def visit(path):
+        page.goto(path.as_uri())
+        return page
+
+    yield visit
+    assert complaints == []
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    page.close()
+
+
+def test_the_page_shows_its_figures_and_sorts_its_table(cli, small_cohort, tmp_path, open_page):
+    model = tmp_path / "face.npz"
+    write_shape_models(model, {"all": procedural_face()})
+    flags = "--shape-model", model, "--threshold", 0.0002, "--permutations", 9, "--alpha", 0.1
+    cli("run", *small_cohort.flags, *flags, "--out", tmp_path / "out")
+    page = open_page(tmp_path / "out.report.html")
+
+    assert "loci are significant at a family-wise error rate of 10%" in page.inner_text("h1")
+    assert "forest of 150 trees" in page.inner_text("#methods")
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 6
+
+    def p_values():
+        return [float(text) for text in page.locator(".loci td:nth-child(9)").all_inner_texts()]
+
+    by_rank = p_values()
+    assert by_rank != sorted(by_rank)
+    for descending in (False, True):
+        page.click(".loci th:has-text('P_CCA')")
+        assert p_values() == sorted(by_rank, reverse=descending)
+
+
+def test_a_run_without_hits_says_so(cli, small_cohort, tmp_path, open_page):
+    flags = "--chr", 3, "--threshold", 10, "--alpha", 1e-6
+    cli("run", *small_cohort.flags, *flags, "--out", tmp_path / "out")
+    page = open_page(tmp_path / "out.report.html")
+    assert page.inner_text("h1").startswith("No variant is significant")
+    assert page.locator(".loci").count() == 0
+
+
+def test_users_text_stays_text(cli, small_cohort, tmp_path, open_page):
+    for end in ("bed", "fam"):
+        shutil.copy(f"{small_cohort.bfile}.{end}", tmp_path)
+    bim = small_cohort.bfile.with_suffix(".bim").read_text()
+    (tmp_path / "small.bim").write_text(bim.replace("snp11\t", f"{SCRIPT}\t"))
+    genes = small_cohort.genes.read_text().replace("GENE11\n", f"{MATH}\n")
+    (tmp_path / "genes.bed").write_text(genes.replace("GENE131\n", "=1+1基因\n"), "utf-8")
+    table = pd.read_csv(small_cohort.pheno, sep="\t").rename(columns={"PC1": MATH, "PC2": IMAGE})
+    table.assign(arm=[IMAGE, "../$up$"] * 150).to_csv(tmp_path / "y.tsv", sep="\t", index=False)
+    inputs = "--bfile", tmp_path / "small", "--pheno", tmp_path / "y.tsv", "--group", "arm"
+    out = tmp_path / "<b>{{1+1}}"
+    cli("run", *inputs, "--genes", tmp_path / "genes.bed", "--trees", 100, "--out", out)
+    cli("report", out)
+
+    page = open_page(tmp_path / f"{out.name}.report.html")
+    assert page.evaluate("window.hit") is None
+    assert page.locator("script").count() == 1
+    for text in (SCRIPT, IMAGE, MATH, "=1+1基因", out.name):
+        assert text in page.inner_text("body")
+    assert len(list((tmp_path / f"{out.name}.figures").glob("*.manhattan.pdf"))) == 2
+    assert "\t=1+1" not in (tmp_path / f"{out.name}.variants.tsv").read_text("utf-8")
+
+
+def test_report_saves_figures_and_takes_a_model_of_landmarks(cli, small_cohort, tmp_path):
+    rng, out, model = np.random.default_rng(0), tmp_path / "out", tmp_path / "model.npz"
+    arrays = rng.normal(size=(12, 2)), rng.normal(size=(2, 12, 2))
+    cli("run", *small_cohort.flags, "--out", out)
+
+    write_shape_models(model, {"all": ShapeModel(*arrays, ("A", "B"), np.ones(2))})
+    assert "none of the traits" in cli("report", out, "--shape-model", model, code=2).stderr
+    write_shape_models(model, {"all": ShapeModel(*arrays, ("PC1", "PC2"), np.ones(2))})
+    cli("report", out, "--shape-model", model)
+    for name in ("manhattan", "ranks", "qq", "traits", "shapes", "interactions"):
+        assert (tmp_path / "out.figures" / f"all.{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / "out.figures" / f"all.{name}.pdf").read_bytes().startswith(b"%PDF")

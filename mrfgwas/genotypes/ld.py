@@ -82,18 +82,36 @@ def _shared_moments(
 
 
 @inline_kernel
-def _r2(planes: Words, moments: Ints, n_samples: int, a: int, b: int) -> float:
+def _largest_dot(n: int, sum_a: int, squares_a: int, sum_b: int, squares_b: int) -> int:
+    """What the dot product would be with the calls of both variants sorted."""
+    low_a, high_a = (squares_a - sum_a) >> 1, (squares_a + sum_a) >> 1
+    low_b, high_b = (squares_b - sum_b) >> 1, (squares_b + sum_b) >> 1
+    opposite = max(0, low_a + high_b - n) + max(0, high_a + low_b - n)
+    return min(low_a, low_b) + min(high_a, high_b) - opposite
+
+
+@inline_kernel
+def _r2(planes: Words, moments: Ints, n_samples: int, a: int, b: int, floor: float) -> float:
+    """r2, or 0 where the class counts alone show that it is not above `floor`.
+
+    Only variants of similar frequency can be in strong LD, so pruning skips most dot products.
+    """
     n, sum_a, squares_a = _shared_moments(planes, moments, n_samples, a, b)
     _, sum_b, squares_b = _shared_moments(planes, moments, n_samples, b, a)
-    covariance = float(n * _dot(planes, a, b) - sum_a * sum_b)
     variances = float(n * squares_a - sum_a * sum_a) * float(n * squares_b - sum_b * sum_b)
-    return covariance * covariance / variances if variances else 0.0
+    alike = n * _largest_dot(n, sum_a, squares_a, sum_b, squares_b) - sum_a * sum_b
+    contrary = n * _largest_dot(n, sum_a, squares_a, -sum_b, squares_b) + sum_a * sum_b
+    largest = float(max(alike, contrary))
+    if largest * largest <= floor * variances:  # which holds too if either is constant
+        return 0.0
+    covariance = float(n * _dot(planes, a, b) - sum_a * sum_b)
+    return covariance * covariance / variances
 
 
 @kernel
 def _correlate_with_first(planes: Words, moments: Ints, n_samples: int, out: Floats) -> None:
     for other in range(len(out)):
-        out[other] = _r2(planes, moments, n_samples, 0, other + 1)
+        out[other] = _r2(planes, moments, n_samples, 0, other + 1, 0.0)
 
 
 @kernel
@@ -115,7 +133,7 @@ def prune_windows(
     Passes repeat until none goes. `resume` holds the first variant that each has yet to meet, so
     no pair is measured twice however much the windows overlap.
     """
-    limit *= 1 + _ROUNDING
+    strictly_above = limit * (1 + _ROUNDING)
     living = np.empty(len(proxy), dtype=np.int64)  # the window's rows, less those known to be gone
     n_living = entered = 0
     for window in range(len(starts)):
@@ -139,7 +157,7 @@ def prune_windows(
                     resume[left] = right + 1
                     if proxy[right] != ALIVE:
                         continue
-                    if _r2(planes, moments, n_samples, left, right) > limit:
+                    if _r2(planes, moments, n_samples, left, right, limit) > strictly_above:
                         if maf[left] < maf[right]:
                             proxy[left] = right
                         else:

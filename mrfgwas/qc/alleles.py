@@ -1,10 +1,10 @@
 """Allele frequencies, and which allele is counted."""
 
 import numpy as np
-import pandas as pd
 
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.qc.sites import Sites
 
 
 def minor_frequency(counts: Ints) -> Floats:
@@ -19,23 +19,20 @@ def has_variance(counts: Ints) -> Flags:
 
 
 def count_minor_allele(
-    variants: pd.DataFrame, genotypes: PackedGenotypes
-) -> tuple[pd.DataFrame, PackedGenotypes]:
-    """Make A1 the minor allele, and add A1_FREQ. Nothing then depends on the file's choice.
+    sites: Sites, genotypes: PackedGenotypes, counts: Ints
+) -> tuple[Sites, PackedGenotypes]:
+    """Make A1 the minor allele, so that nothing depends on which one the file counts.
 
     At a frequency of one half, A1 is the allele that sorts first. Where both have one name, it is
     the allele that the first homozygous sample lacks.
     """
-    counts = genotypes.class_counts()
-    a1, a2 = variants["A1"], variants["A2"]
+    a1, a2 = sites.a1, sites.a2
     swap = counts[:, 2] > counts[:, 0]
     for row in np.flatnonzero(counts[:, 2] == counts[:, 0]):
-        if a1.iat[row] != a2.iat[row]:
-            swap[row] = a1.iat[row] > a2.iat[row]
+        if a1[row] != a2[row]:
+            swap[row] = a1[row] > a2[row]
         else:
             calls = genotypes.take_variants(slice(row, row + 1)).calls()
             swap[row] = calls[calls % 2 == 0][:1].any()
-    variants = variants.assign(
-        A1=a1.mask(swap, a2), A2=a2.mask(swap, a1), A1_FREQ=minor_frequency(counts)
-    )
-    return variants, genotypes.with_alleles_swapped(swap)
+    sites = sites._replace(a1=np.where(swap, a2, a1), a2=np.where(swap, a1, a2))
+    return sites, genotypes.with_alleles_swapped(swap)

@@ -1,20 +1,20 @@
 """The gzipped table of dropped variants, written while they stream past."""
 
-import io
 import shutil
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
 
 import numpy as np
-import pandas as pd
 
+from mrfgwas.arrays import Ints
 from mrfgwas.formats.atomic import published
-from mrfgwas.formats.tsv import write_tsv
+from mrfgwas.formats.tsv import MISSING, text_cells
+from mrfgwas.qc.sites import Sites, Texts, distinct
 
 COLUMNS = ["CHROM", "POS", "ID", "GROUP", "REASON", "PROXY"]
 EVERY_GROUP = "all"
@@ -27,20 +27,27 @@ class Section:
 
     def __init__(self, group: str, file: IO[bytes]) -> None:
         self.counts: Counter[str] = Counter()
-        self._group, self._file = group, file
+        self._group, self._file = text_cells([group])[0], file
         self._compressor = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP)
 
-    def add(self, variants: pd.DataFrame, reasons: pd.Categorical, proxies: object = None) -> None:
-        sites = {name: variants[name] for name in COLUMNS[:3]}
-        group = pd.Categorical.from_codes(np.zeros(len(variants), dtype=np.int8), [self._group])
-        self._write(pd.DataFrame(sites | {"GROUP": group, "REASON": reasons, "PROXY": proxies}))
-        counts = np.bincount(reasons.codes).tolist()
-        self.counts += Counter(dict(zip(reasons.categories, counts, strict=False)))
+    def add(
+        self, sites: Sites, names: Sequence[str], reasons: Ints, proxies: Texts | None = None
+    ) -> None:
+        """`reasons` index `names`. Without `proxies` that column is missing."""
+        contig, contigs = distinct(sites.chrom)
+        rows = zip(
+            np.array(text_cells(contigs), dtype=object)[contig].tolist(),
+            sites.pos.tolist(),
+            text_cells(sites.id.tolist()),
+            np.array([f"{self._group}\t{name}" for name in names], dtype=object)[reasons].tolist(),
+            [MISSING] * len(reasons) if proxies is None else text_cells(proxies.tolist()),
+            strict=True,
+        )
+        self._write("".join([f"{a}\t{b}\t{c}\t{d}\t{e}\n" for a, b, c, d, e in rows]))
+        self.counts += Counter(dict(zip(names, np.bincount(reasons).tolist(), strict=False)))
 
-    def _write(self, rows: pd.DataFrame, *, header: bool = False) -> None:
-        text = io.StringIO()
-        write_tsv(rows, text, header=header)
-        self._file.write(self._compressor.compress(text.getvalue().encode()))
+    def _write(self, text: str) -> None:
+        self._file.write(self._compressor.compress(text.encode()))
 
     def _move_to(self, table: IO[bytes]) -> None:
         self._file.write(self._compressor.flush())
@@ -56,7 +63,7 @@ def excluded_table(path: Path, groups: list[str]) -> Iterator[list[Section]]:
             Section(group, stack.enter_context(TemporaryFile(dir=path.parent)))
             for group in [EVERY_GROUP, *groups]
         ]
-        sections[0]._write(pd.DataFrame(columns=COLUMNS), header=True)
+        sections[0]._write("\t".join(COLUMNS) + "\n")
         yield sections
         with published(path) as temporary, temporary.open("wb") as table:
             for section in sections:

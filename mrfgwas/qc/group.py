@@ -7,25 +7,24 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Ints
+from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
-from mrfgwas.qc.alleles import count_minor_allele, has_variance
+from mrfgwas.qc.alleles import count_minor_allele, has_variance, minor_frequency
 from mrfgwas.qc.excluded import Section
 from mrfgwas.qc.order import NOT_PRUNED
 from mrfgwas.qc.pruning import Pruned, Pruner
+from mrfgwas.qc.sites import Sites, Texts
 from mrfgwas.settings import Pruning
 
 GROUP_FILTERS = ("no_variance", "ld")
 _KEPT, _NO_VARIANCE, _LD = range(-1, 2)
-
-_SITE_COLUMNS = ["CHROM", "POS", "ID", "A1", "A2", "REF"]
 
 
 @dataclass(frozen=True)
 class Candidates:
     """The variants of a block that passed the shared filters, or are forced."""
 
-    variants: pd.DataFrame
+    sites: Sites
     genotypes: PackedGenotypes
     contig: Ints  # a code, or `NOT_PRUNED`
     forced: Flags
@@ -37,7 +36,7 @@ class _Ledger(NamedTuple):
     fate: Ints
     forced: Flags
     heir: Ints  # the row of the variant that stands for it; its own until it is pruned
-    heir_id: np.ndarray
+    heir_id: Texts
 
 
 class GroupFilter:
@@ -46,25 +45,29 @@ class GroupFilter:
     def __init__(self, columns: Ints, pruning: Pruning | None, excluded: Section) -> None:
         self._columns, self._excluded = columns, excluded
         self._pruner = pruning and Pruner(pruning, len(columns))
-        self._waiting: deque[tuple[pd.DataFrame, PackedGenotypes]] = deque()
+        self._waiting: deque[tuple[Sites, PackedGenotypes, Ints]] = deque()
         self._ledger = _Ledger(*(np.empty(0, kind) for kind in (np.int8, bool, np.int64, object)))
         self._n_released = 0  # which is the serial number of the ledger's first row
-        self._kept_variants: list[pd.DataFrame] = []
+        self._kept: list[tuple[Sites, Floats, Flags]] = []
         self._kept_calls = bytearray()  # grows in place; joining arrays would double the peak
+
+    @property
+    def n_kept(self) -> int:
+        return len(self._kept_calls) // row_bytes(len(self._columns))
 
     def add(self, block: Candidates) -> None:
         genotypes = block.genotypes.take_samples(self._columns)
         counts = genotypes.class_counts()
         rows = len(self._ledger.fate) + np.arange(len(counts))
         fate = np.where(has_variance(counts), _KEPT, _NO_VARIANCE)
-        new = _Ledger(fate, block.forced, rows, np.asarray(block.variants["ID"], dtype=object))
+        new = _Ledger(fate, block.forced, rows, block.sites.id)
         self._ledger = _Ledger(*map(np.concatenate, zip(self._ledger, new, strict=True)))
-        self._waiting.append((block.variants, genotypes))
+        self._waiting.append((block.sites, genotypes, counts))
         if self._pruner:
             placed = block.contig != NOT_PRUNED
-            position = block.variants["POS"].to_numpy()
-            sites = (part[placed] for part in (self._n_released + rows, block.contig, position))
-            self._record(self._pruner.add(*sites, genotypes.take_variants(placed), counts[placed]))
+            places = self._n_released + rows[placed], block.contig[placed], block.sites.pos[placed]
+            calls = genotypes if placed.all() else genotypes.take_variants(placed)
+            self._record(self._pruner.add(*places, calls, counts[placed]))
         self._release_settled()
 
     def finish(self) -> tuple[pd.DataFrame, PackedGenotypes]:
@@ -74,8 +77,10 @@ class GroupFilter:
         self._release_settled()
         n_samples = len(self._columns)
         packed = np.frombuffer(self._kept_calls, dtype=np.uint8).reshape(-1, row_bytes(n_samples))
-        variants = pd.concat(self._kept_variants, ignore_index=True)
-        return variants[[*_SITE_COLUMNS, "A1_FREQ", "FORCED"]], PackedGenotypes(packed, n_samples)
+        sites, frequency, forced = zip(*self._kept, strict=True)
+        variants = Sites.concatenate(sites).frame()
+        variants["A1_FREQ"], variants["FORCED"] = np.concatenate(frequency), np.concatenate(forced)
+        return variants, PackedGenotypes(packed, n_samples)
 
     def _record(self, pruned: Pruned) -> None:
         """A forced variant is pruned like any other and then put back, so it changes no other."""
@@ -89,7 +94,7 @@ class GroupFilter:
 
     def _release_settled(self) -> None:
         while self._waiting:
-            size = len(self._waiting[0][0])
+            size = self._waiting[0][1].n_variants
             last_heir = self._n_released + self._ledger.heir[:size].max(initial=-1)
             if self._pruner and last_heir >= self._pruner.first_open:
                 return
@@ -100,14 +105,15 @@ class GroupFilter:
             self._ledger = rest._replace(heir=heir)
             self._n_released += size
 
-    def _release(self, variants: pd.DataFrame, genotypes: PackedGenotypes, ledger: _Ledger) -> None:
+    def _release(
+        self, sites: Sites, genotypes: PackedGenotypes, counts: Ints, ledger: _Ledger
+    ) -> None:
         kept = ledger.fate == _KEPT
         fates = ledger.fate[~kept]
-        proxies = np.where(fates == _LD, ledger.heir_id[~kept], None)
-        reasons = pd.Categorical.from_codes(fates, GROUP_FILTERS)
-        self._excluded.add(variants[~kept], reasons, proxies)
+        proxies = np.where(fates == _LD, ledger.heir_id[~kept], "")
+        self._excluded.add(sites.take(~kept), GROUP_FILTERS, fates, proxies)
 
-        sites = variants.loc[kept, _SITE_COLUMNS].assign(FORCED=ledger.forced[kept])
-        sites, calls = count_minor_allele(sites, genotypes.take_variants(kept))
-        self._kept_variants.append(sites)
-        self._kept_calls += calls.packed.tobytes()
+        counts = counts[kept]
+        sites, calls = count_minor_allele(sites.take(kept), genotypes.take_variants(kept), counts)
+        self._kept.append((sites, minor_frequency(counts), ledger.forced[kept]))
+        self._kept_calls += calls.packed.data

@@ -1,4 +1,4 @@
-"""Pruning needs each contig in one piece, by position. Notice when a file is not so, and sort it."""
+"""Pruning needs each contig in one piece, by position. A file that is not so is sorted."""
 
 import pickle
 from collections import defaultdict
@@ -14,6 +14,7 @@ from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
 from mrfgwas.formats.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import spans
+from mrfgwas.qc.sites import Sites, distinct
 
 NOT_PRUNED = -1  # in place of a contig's code
 
@@ -31,21 +32,21 @@ class ContigCoder:
         self._codes = {UNPLACED: NOT_PRUNED}
         self._last = (0, 0)
 
-    def codes(self, variants: pd.DataFrame, chosen: Flags) -> Ints:
+    def codes(self, sites: Sites, chosen: Flags) -> Ints:
         """A code for each variant: `NOT_PRUNED` if it is not chosen, or is unplaced."""
-        position = variants["POS"].to_numpy()
+        position = sites.pos
         rows = np.flatnonzero(chosen & (position > 0))
-        index, names = pd.factorize(variants["CHROM"].iloc[rows])
+        index, names = distinct(sites.chrom[rows])
         known = [self._codes.setdefault(plain_contig(name), len(self._codes)) for name in names]
-        contig = np.full(len(variants), NOT_PRUNED)
+        contig = np.full(len(position), NOT_PRUNED)
         contig[rows] = np.array(known, dtype=np.int64)[index]
 
         rows = np.flatnonzero(contig != NOT_PRUNED)
         onwards = np.diff(contig[rows], prepend=self._last[0])
         backwards = np.diff(position[rows], prepend=self._last[1]) < 0
         if len(strays := rows[(onwards < 0) | (onwards == 0) & backwards]):
-            stray = variants.iloc[strays[0]]
-            raise OutOfOrder(f"{stray['ID']} at {stray['CHROM']}:{stray['POS']}")
+            row = strays[0]
+            raise OutOfOrder(f"{sites.id[row]} at {sites.chrom[row]}:{position[row]}")
         if len(rows):
             self._last = contig[rows[-1]], position[rows[-1]]
         return contig

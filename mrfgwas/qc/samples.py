@@ -7,7 +7,7 @@ from mrfgwas.formats.contigs import normalise_contig
 from mrfgwas.formats.source import GenotypeSource
 from mrfgwas.parallel import thread_map
 from mrfgwas.progress import track
-from mrfgwas.qc.filters import MALE, VariantFilters, contig_is
+from mrfgwas.qc.filters import MALE, VariantFilters
 from mrfgwas.settings import Settings
 
 
@@ -21,7 +21,7 @@ def missing_rates(source: GenotypeSource, sample_index: Ints, settings: Settings
     missing, expected = np.zeros((2, len(sample_index)), dtype=np.int64)
     with track("Sample QC", source.n_variants_guess) as advance:
         for verdicts in thread_map(filters.judge, source.blocks(sample_index)):
-            on_y = contig_is(verdicts.block.variants, lambda name: normalise_contig(name) == "Y")
+            on_y = verdicts.sites.on_contig(lambda name: normalise_contig(name) == "Y")
             for rows, carriers in (~on_y, True), (on_y, males):
                 genotypes = verdicts.block.genotypes.take_variants(rows & verdicts.eligible)
                 missing += carriers * genotypes.missing_by_sample()

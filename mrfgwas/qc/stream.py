@@ -2,10 +2,11 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from operator import methodcaller
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from mrfgwas.qc.order import NOT_PRUNED, ContigCoder, OutOfOrder, sorted_blocks
 from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
+
+Watch: TypeAlias = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,13 @@ def run_qc(
     groups: Mapping[str, Ints],
     settings: Settings,
     excluded_path: Path,
+    watch: Watch | None = None,
 ) -> dict[str, QcGroup]:
     """Filter and prune, and write the table of dropped variants.
 
     `sample_index` holds rising rows of `source.samples`, and each group rows of `sample_index`.
-    Variants stay in file order, unless pruning has to sort them.
+    Variants stay in file order, unless pruning has to sort them. After each block `watch` is told
+    how many variants have been read, and the most that any group has kept.
     """
     filters = VariantFilters(source, sample_index, settings)
 
@@ -63,14 +68,14 @@ def run_qc(
                 advance(len(block.variants))
 
     try:
-        return _run_pass(read("Variant QC"), filters, groups, settings, excluded_path)
+        return _run_pass(read("Variant QC"), filters, groups, settings, excluded_path, watch)
     except OutOfOrder as stray:
         log.warning(
             f"The variants are not in order ({stray}), so they are read again and sorted for LD "
             "pruning. A sorted file is quicker"
         )
     blocks = sorted_blocks(read("Sorting variants"), excluded_path.parent)
-    return _run_pass(blocks, filters, groups, settings, excluded_path)
+    return _run_pass(blocks, filters, groups, settings, excluded_path, watch)
 
 
 def _run_pass(
@@ -79,6 +84,7 @@ def _run_pass(
     groups: Mapping[str, Ints],
     settings: Settings,
     excluded_path: Path,
+    watch: Watch | None,
 ) -> dict[str, QcGroup]:
     tally, coder = _Tally(), ContigCoder() if settings.pruning else None
     with excluded_table(excluded_path, list(groups)) as (shared, *sections):
@@ -89,6 +95,8 @@ def _run_pass(
         for verdicts in thread_map(filters.judge, blocks):
             candidates = _apply(verdicts, coder, shared, tally)
             list(thread_map(methodcaller("add", candidates), steps))
+            if watch:
+                watch(tally.variants, max(step.n_kept for step in steps))
         _report_input(tally, filters, settings)
 
         results = {}
@@ -103,21 +111,19 @@ def _run_pass(
 def _apply(
     verdicts: Verdicts, coder: ContigCoder | None, excluded: Section, tally: _Tally
 ) -> Candidates:
-    variants, passed, forced = verdicts.block.variants, verdicts.passed, verdicts.forced
-    stays = passed | forced
-    if not stays.all():
-        reasons = pd.Categorical.from_codes(verdicts.failed[~stays], verdicts.reasons)
-        excluded.add(variants[~stays], reasons)
+    sites, passed, forced = verdicts.sites, verdicts.passed, verdicts.forced
+    variants, stays = verdicts.block.variants, passed | forced
+    excluded.add(sites.take(~stays), verdicts.reasons, verdicts.failed[~stays])
     contig = np.full(len(variants), NOT_PRUNED)
     if coder:
-        contig = coder.codes(variants, passed)
+        contig = coder.codes(sites, passed)
         tally.unplaced += int((passed & (contig == NOT_PRUNED)).sum())
     tally.variants += len(variants)
     tally.scored += int(variants["INFO"].count())
     tally.uncertain_calls += int(variants["UNCERTAIN"].to_numpy()[verdicts.eligible].sum())
-    tally.forced_ids.update(variants["ID"][forced])
+    tally.forced_ids.update(sites.id[forced])
     genotypes = verdicts.block.genotypes.take_variants(stays)
-    return Candidates(variants[stays], genotypes, contig[stays], forced[stays])
+    return Candidates(sites.take(stays), genotypes, contig[stays], forced[stays])
 
 
 def _counts(n_input: int, dropped: Counter[str], n_kept: int) -> dict[str, int]:
@@ -140,7 +146,7 @@ def _report_input(tally: _Tally, filters: VariantFilters, settings: Settings) ->
         log.info(f"Variants with no imputation score, which pass the INFO filter: {unscored:,}")
     if tally.unplaced:
         log.warning(f"Variants with no chromosome or position, not pruned: {tally.unplaced:,}")
-    if absent := (filters.forced_ids or set()) - tally.forced_ids:
+    if absent := filters.forced_ids - tally.forced_ids:
         log.warning(f"IDs in --force-include that match no usable variant: {_some(absent)}")
 
 

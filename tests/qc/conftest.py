@@ -41,14 +41,14 @@ def source():
 def qc(tmp_path):
     """Run QC, and check that each group's counts, kept variants and table add up to the input."""
 
-    def run(source, *, samples=None, groups=None, **options):
+    def run(source, *, samples=None, groups=None, watch=None, **options):
         for name in options.keys() & {"extract", "exclude", "force_include"}:
             (tmp_path / name).write_text("\n".join(options[name]))
             options[name] = tmp_path / name
         samples = np.arange(len(source.samples)) if samples is None else samples
         groups = groups or {"all": np.arange(len(samples))}
         path = tmp_path / "excluded.tsv.gz"
-        results = run_qc(source, samples, groups, Settings(**options), path)
+        results = run_qc(source, samples, groups, Settings(**options), path, watch)
 
         table = pd.read_csv(path, sep="\t", dtype=str)
         for name, group in results.items():

@@ -8,6 +8,7 @@ from benchmarks.linkage import linked_genotypes
 from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.parallel import use_threads
+from mrfgwas.settings import Settings
 
 
 def linked_calls(n_variants, rng, n_samples=60):
@@ -56,12 +57,17 @@ def test_the_stream_matches_pruning_with_everything_at_hand(qc, source, seed, wi
     chrom = np.sort(rng.choice(["1", "2", "tiny", "z"], 70, p=[0.6, 0.2, 0.02, 0.18]))
     chrom[rng.random(70) < 0.05] = "0"
     pos = (1 + 500 * rng.integers(3, size=70).cumsum()) * (rng.random(70) > 0.05)
-    rule = window, step, 0.3141
+    rule = window, step if window.endswith("kb") else min(step, int(window)), 0.3141
 
     result = qc(source(calls, block, CHROM=chrom, POS=pos), maf=0, geno=1, indep_pairwise=rule)
 
     pruned = result.table.dropna().set_index("ID")["PROXY"].to_dict()
     assert pruned | {name: name for name in result.kept} == prune_slowly(calls, chrom, pos, *rule)
+
+
+def test_a_step_that_would_jump_over_variants_is_refused():
+    with pytest.raises(ValueError, match="step must not be longer than the window"):
+        Settings(indep_pairwise="5 50 0.8")
 
 
 def test_an_r2_at_the_limit_is_kept(qc, source):
@@ -116,3 +122,10 @@ def test_each_group_is_pruned_as_if_alone_whatever_the_threads(qc, source):
     with use_threads(2):
         assert qc(source(calls, 50), groups=groups, preset="paper").gzipped == together.gzipped
     assert together.gzipped[4:8] == bytes(4)  # the header's time
+
+
+@pytest.mark.parametrize("rule", ["10 2 0.8", "10kb 1 0.8"])
+def test_variants_leave_the_stream_soon_after_their_window(qc, source, rule):
+    calls, seen = np.random.default_rng(3).binomial(2, 0.4, (200, 50)), []
+    qc(source(calls, 20), indep_pairwise=rule, watch=lambda *counts: seen.append(counts))
+    assert seen == [(read, read - 20) for read in range(20, 201, 20)]

@@ -5,10 +5,11 @@ fastest when every row has one shape up to shift and scale (additive, or a flag 
 any other coding takes twice as long.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mrfgwas.arrays import Bytes, Floats, Ints
 from mrfgwas.genotypes import subset_sums
@@ -23,11 +24,14 @@ BLOCK_VARIANTS = 4096  # enough to repay the tables, while a panel of sums fits 
 _SHAPES = ((-1, 1), (1, 1), (1, 0), (0, 1))
 
 
-def centred_coding(counts: Ints) -> Floats:
-    """Allele counts less their mean, from `class_counts`. A missing call takes the mean."""
-    none, one, two = counts[:, :MISSING].T
-    excess = (two - none) / np.maximum(none + one + two, 1)
-    return np.column_stack([-1 - excess, -excess, 1 - excess, np.zeros(len(counts))])
+def centred_coding(counts: Ints, values: ArrayLike = (0, 1, 2)) -> Floats:
+    """Give the three calls `values` less each variant's mean; a missing call gets the mean, 0."""
+    called, scores = counts[:, :MISSING], np.array(values, dtype=np.float64)
+    scores -= scores[1]  # as in `_SHAPES`, and for the same reason
+    mean = called @ scores / np.maximum(called.sum(axis=1), 1)
+    coding = np.zeros((len(counts), 4))
+    coding[:, :MISSING] = scores - mean[:, None]
+    return coding
 
 
 def expand(genotypes: PackedGenotypes, coding: Floats) -> Floats:
@@ -38,34 +42,20 @@ def expand(genotypes: PackedGenotypes, coding: Floats) -> Floats:
     return values
 
 
-def multiply(
-    genotypes: PackedGenotypes,
-    coding: Floats,
-    matrix: Floats,
-    reduce: Callable[[slice, Floats], Floats] = lambda rows, product: product,
-) -> Floats:
-    """`expand(genotypes, coding) @ matrix` in the precision of `matrix`, without the expansion.
-
-    `reduce(rows, product)` may shrink each block's product before the blocks are joined.
-    """
+def multiply(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
+    """`expand(genotypes, coding) @ matrix` in the precision of `matrix`, without the expansion."""
     coding = _checked_coding(genotypes, coding)
     if len(matrix) != genotypes.n_samples:
         raise ValueError(f"{len(matrix)} rows for {genotypes.n_samples} samples")
     padded = _padded(matrix, 4 * genotypes.packed.shape[1])
     totals = padded.sum(axis=0, dtype=np.float64).astype(padded.dtype)
+    product = np.empty((genotypes.n_variants, padded.shape[1]), dtype=padded.dtype)
 
-    def multiply_block(rows: slice) -> Floats:
-        product = _multiply_block(genotypes.take_variants(rows), coding[rows], padded, totals)
-        return reduce(rows, product[:, : matrix.shape[1]])
+    def multiply_block(rows: slice) -> None:
+        _multiply_block(genotypes.take_variants(rows), coding[rows], padded, totals, product[rows])
 
-    blocks = spans(genotypes.n_variants, BLOCK_VARIANTS) or [slice(0, 0)]
-    results = thread_map(multiply_block, blocks)
-    first = next(results)
-    joined = np.empty((genotypes.n_variants, *first.shape[1:]), dtype=first.dtype)
-    joined[blocks[0]] = first
-    for rows, result in zip(blocks[1:], results, strict=True):
-        joined[rows] = result
-    return joined
+    list(thread_map(multiply_block, spans(genotypes.n_variants, BLOCK_VARIANTS)))
+    return product[:, : matrix.shape[1]]
 
 
 def multiply_transposed(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
@@ -84,17 +74,16 @@ def multiply_transposed(genotypes: PackedGenotypes, coding: Floats, matrix: Floa
 
 
 def _multiply_block(
-    block: PackedGenotypes, coding: Floats, padded: Floats, totals: Floats
-) -> Floats:
+    block: PackedGenotypes, coding: Floats, padded: Floats, totals: Floats, product: Floats
+) -> None:
     dtype, lines = padded.dtype, _as_lines(padded)
-    product = np.multiply.outer(coding[:, 1].astype(dtype), totals)
+    np.multiply(coding[:, 1:2].astype(dtype), totals, out=product)
     entries = _table_entries(block)
     tables, sums = _new_lines(TABLES * TABLE_ROWS, dtype), _new_lines(block.n_variants, dtype)
     for pattern, weights in _patterns(coding, dtype):
         subset_sums.add_products(entries, pattern, weights, lines, tables, sums, product)
     weights = (coding[:, MISSING] - coding[:, 1]).astype(dtype)
     subset_sums.add_missing(block.words, block.n_samples, weights, lines, product, False)
-    return product
 
 
 def _multiply_transposed_block(block: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
@@ -116,8 +105,8 @@ def _patterns(coding: Floats, dtype: np.dtype) -> Iterator[tuple[Floats, Floats]
     """Patterns and their weights, which sum to each called value less the heterozygote's."""
     none, two = coding[:, 0] - coding[:, 1], coding[:, 2] - coding[:, 1]
     rounding = 2 * np.finfo(dtype).eps * (np.abs(coding[:, 0]) + np.abs(coding[:, 2]))
-    fitting = [(a, b) for a, b in _SHAPES if (np.abs(b * none - a * two) <= rounding).all()]
-    for a, b in fitting[:1] or _SHAPES[:2]:
+    fitting = ((a, b) for a, b in _SHAPES if (np.abs(b * none - a * two) <= rounding).all())
+    for a, b in list(islice(fitting, 1)) or _SHAPES[:2]:
         yield np.array([a, 0, b], dtype), ((a * none + b * two) / (a * a + b * b)).astype(dtype)
 
 

@@ -26,7 +26,7 @@ TABLES = 8  # one for each byte of a word
 
 _LOW_CALLS = np.uint64(0x3333_3333_3333_3333)
 _LOW_NIBBLES = np.uint64(0x0F0F_0F0F_0F0F_0F0F)
-_TILE = 32  # variants transposed together, so that reads and writes both stay in the cache
+_TILE = 64  # variants transposed together, so that reads and writes both stay in the cache
 
 
 def _line(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
@@ -86,13 +86,18 @@ def _combine(out: Floats, to: int, base: int, weight: float, other: Floats, row:
 @kernel
 def table_entries(words: Words, out: Words) -> None:
     """Read each byte's calls as a number in base 3, and transpose: (n_words, n_variants)."""
-    for tile in range(0, len(words), _TILE):
-        for index in range(words.shape[1]):
-            for variant in range(tile, min(tile + _TILE, len(words))):
-                word = words[variant, index]
-                word &= ~((word & LOW_BITS) << ONE)
-                pairs = word - (word >> np.uint64(2) & _LOW_CALLS)
-                out[index, variant] = pairs - np.uint64(7) * (pairs >> np.uint64(4) & _LOW_NIBBLES)
+    for first in range(0, len(words), _TILE):
+        tile = words[first : first + _TILE]
+        for index in range(len(out)):
+            row = out[index, first : first + _TILE]
+            for variant in range(len(tile)):
+                row[variant] = tile[variant, index]
+    for index in range(len(out)):
+        for variant in range(out.shape[1]):
+            word = out[index, variant]
+            word &= ~((word & LOW_BITS) << ONE)
+            pairs = word - (word >> np.uint64(2) & _LOW_CALLS)
+            out[index, variant] = pairs - np.uint64(7) * (pairs >> np.uint64(4) & _LOW_NIBBLES)
 
 
 @inline_kernel

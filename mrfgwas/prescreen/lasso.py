@@ -9,17 +9,18 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.prescreen.lasso_design import standardise
-from mrfgwas.prescreen.lasso_fit import fit_lasso
 from mrfgwas.prescreen.lasso_path import cross_validate
 from mrfgwas.seeds import random_stream
 
 log = logging.getLogger(__name__)
 
+_TIED = 1 - 1e-5  # pulls that differ by float32 rounding alone
+
 
 @dataclass(frozen=True)
 class LassoScreen:
     kept: Ints  # rising rows of the features; may be empty
-    n_active: int  # features with an effect at `penalty`, before the floor and the cap
+    n_active: int  # features with an effect and their duplicates, before the floor and the cap
     penalty: float  # scikit-learn's alpha
     converged: bool
     norms: Floats  # (n_features,): the norm of each feature's effects, 0 if inactive
@@ -51,11 +52,8 @@ def lasso_screen(
     traits = np.ascontiguousarray(traits / unit, dtype=np.float32)
 
     path = cross_validate(design, traits, fold_of, at_most)
-    model, pulls, converged = path.model, path.pulls, path.converged
-    if len(model.rows):
-        model, _, pulls, refined = fit_lasso(design, traits, path.penalty, model, pulls)
-        converged &= refined
-    if not converged:
+    model, pulls = path.fit.model, path.fit.pulls
+    if not path.converged:
         log.warning(
             "The LASSO did not converge, so the pre-screen's choice is approximate. "
             "Near-duplicate variants slow it most: prune them with --indep-pairwise"
@@ -63,12 +61,14 @@ def lasso_screen(
 
     norms = np.zeros(design.n_features)
     norms[model.rows] = unit * np.linalg.norm(model.coefficients, axis=1).astype(np.float64)
-    n_kept = min(max(len(model.rows), at_least), at_most or design.n_features)
+    # An effect can be shared in any way among duplicates, so all that pull as hard count as active.
+    n_active = int(np.count_nonzero(pulls >= _TIED * pulls[model.rows].min(initial=np.inf)))
+    n_kept = min(max(n_active, at_least), at_most or design.n_features)
     return LassoScreen(
         kept=_strongest(norms, pulls, n_kept),
-        n_active=len(model.rows),
+        n_active=n_active,
         penalty=unit * path.penalty,
-        converged=converged,
+        converged=path.converged,
         norms=norms,
         penalties=unit * path.penalties,
         errors=unit**2 * path.errors,

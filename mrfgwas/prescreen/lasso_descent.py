@@ -17,6 +17,7 @@ MAX_EPOCHS = 2000
 _BLOCK_FEATURES = 64
 _MAX_SWEEPS = 8
 _ANDERSON_STEPS = 5
+_ROUNDING = 1e-6  # float32 can resolve no smaller share of the largest possible gradient
 
 
 def descend(
@@ -25,14 +26,15 @@ def descend(
     """Minimise |traits - features.T B|^2 / 2 + threshold x (sum of B's row norms), in place.
 
     Returns the residual, and whether an epoch passed in which no feature's gradient was further
-    than `tolerance * threshold` from optimal. All arrays are float32.
+    than `tolerance * threshold` from optimal. Arrays are float32; features have variance near 1.
     """
     residual = traits - features.T @ coefficients
     blocks = [
         (features[rows], features[rows] @ features[rows].T, coefficients[rows])
         for rows in spans(len(features), _BLOCK_FEATURES)
     ]
-    allowed = tolerance * threshold
+    largest_gradient = np.sqrt(len(traits)) * np.linalg.norm(traits)
+    allowed = max(tolerance * threshold, _ROUNDING * float(largest_gradient))
     history = [coefficients.copy()]
     for _ in range(MAX_EPOCHS):
         worst = 0.0

@@ -3,17 +3,19 @@
 A feature that the covariates explain wholly, such as a constant one, becomes zero.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
+from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.genotypes.products import centred_coding, expand, multiply
+from mrfgwas.genotypes.products import BLOCK_VARIANTS, centred_coding, expand, multiply
 from mrfgwas.parallel import spans, thread_map
 
-_BLOCK_VALUES = 2**18  # floats in a block of features
+_BLOCK_VALUES = 2**19  # floats in a block; a design as small as one is quicker held as floats
 _LEAST_VARIANCE_LEFT = 1e-6  # of a feature's own; float32 products cannot resolve less
 
 
@@ -29,15 +31,28 @@ class Design(Protocol):
     def dense(self) -> Floats:
         """The values themselves: for a working set, never the genome."""
 
-    def product_norms(self, residuals: Floats) -> Floats:
-        """For residuals (n_samples, n_fits, n_traits), each |x'R|: (n_features, n_fits)."""
+    def times(self, matrix: Floats) -> Floats:
+        """The product with `matrix` (n_samples, n_columns): for a block, as it is held whole."""
 
 
 def standardise(features: PackedGenotypes | Floats, basis: Floats) -> Design:
     """`basis` (n_samples, n_covariates) is orthonormal, and its span holds the intercept."""
-    if isinstance(features, PackedGenotypes):
-        return _standardise_genotypes(features, basis)
-    return _standardise_floats(features, basis)
+    if not isinstance(features, PackedGenotypes):
+        return _standardise_floats(features, basis)
+    design = _standardise_genotypes(features, basis)
+    is_small = features.n_variants * features.n_samples <= _BLOCK_VALUES
+    return _FloatDesign(design.dense()) if is_small else design
+
+
+def product_norms(design: Design, products: Callable[[Design], Floats]) -> Floats:
+    """The norms, over the last axis, of `products(block)` for each block of features in turn."""
+
+    def block_norms(rows: slice) -> Floats:
+        values = products(design.take(rows))
+        return np.sqrt(np.einsum("...t,...t->...", values, values))
+
+    blocks = spans(max(design.n_features, 1), BLOCK_VARIANTS)
+    return np.concatenate(list(thread_map(block_norms, blocks)))
 
 
 @dataclass(frozen=True)
@@ -66,16 +81,11 @@ class _GenotypeDesign:
                 values[rows] -= self.loadings[rows] @ self.basis.T
         return values
 
-    def product_norms(self, residuals: Floats) -> Floats:
-        columns = residuals.reshape(len(residuals), -1)
-        explained = self.basis.T @ columns
-
-        def adjusted_norms(rows: slice, products: Floats) -> Floats:
-            if self.basis.size:
-                products -= self.loadings[rows] @ explained
-            return _norms_by_fit(products, residuals)
-
-        return multiply(self.genotypes, self.coding, columns, adjusted_norms)
+    def times(self, matrix: Floats) -> Floats:
+        product = multiply(self.genotypes, self.coding, matrix)
+        if self.basis.size:
+            product -= self.loadings @ (self.basis.T @ matrix)
+        return product
 
 
 @dataclass(frozen=True)
@@ -93,13 +103,8 @@ class _FloatDesign:
     def dense(self) -> Floats:
         return self.values
 
-    def product_norms(self, residuals: Floats) -> Floats:
-        columns = residuals.reshape(len(residuals), -1)
-
-        def block_norms(rows: slice) -> Floats:
-            return _norms_by_fit(self.values[rows] @ columns, residuals)
-
-        return np.concatenate(list(thread_map(block_norms, _blocks(self.values))))
+    def times(self, matrix: Floats) -> Floats:
+        return self.values @ matrix
 
 
 def _standardise_genotypes(genotypes: PackedGenotypes, basis: Floats) -> Design:
@@ -121,6 +126,8 @@ def _standardise_floats(features: Floats, basis: Floats) -> Design:
     values = np.empty(features.shape, dtype=np.float32)
     for rows in _blocks(features):
         block = features[rows].astype(np.float64)
+        if not np.isfinite(block).all():
+            raise InputError("The features hold missing or infinite values; fill or drop them")
         block -= block[:, :1]  # unlike centring, this makes a constant feature exactly zero
         block -= block.mean(axis=1, keepdims=True)
         total = np.einsum("vs,vs->v", block, block)
@@ -135,10 +142,5 @@ def _scales(left: Floats, total: Floats, n_samples: int) -> Floats:
     return np.sqrt(n_samples / np.where(varies, left, np.inf))[:, None]
 
 
-def _norms_by_fit(products: Floats, residuals: Floats) -> Floats:
-    by_fit = products.reshape(len(products), *residuals.shape[1:])
-    return np.sqrt(np.einsum("vft,vft->vf", by_fit, by_fit))
-
-
 def _blocks(values: Floats) -> list[slice]:
-    return spans(len(values), max(64, _BLOCK_VALUES // values.shape[1])) or [slice(0, 0)]
+    return spans(len(values), max(64, _BLOCK_VALUES // values.shape[1]))

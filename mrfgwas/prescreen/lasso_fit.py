@@ -13,12 +13,12 @@ import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.prescreen.lasso_descent import descend
-from mrfgwas.prescreen.lasso_design import Design
+from mrfgwas.prescreen.lasso_design import Design, product_norms
 
 TOLERANCE = 1e-4  # on pulls, relative to the penalty; the objective's error is near its square
 
 _MAX_ROUNDS = 100
-_NEAR = 0.98  # features whose pull is this near the penalty join too, which often saves a round
+_NEAR = 0.99  # features whose pull is this near the penalty join too, which often saves a round
 _FEWEST_NEWCOMERS = 1024
 
 
@@ -31,6 +31,13 @@ class Model:
     def empty(cls, n_traits: int) -> Self:
         return cls(np.empty(0, dtype=np.intp), np.empty((0, n_traits), dtype=np.float32))
 
+    def on(self, rows: Ints) -> Floats:
+        """The coefficients of `rows`, with zeros for those that are inactive."""
+        coefficients = np.zeros((len(rows), self.coefficients.shape[1]), dtype=np.float32)
+        _, wanted, held = np.intersect1d(rows, self.rows, assume_unique=True, return_indices=True)
+        coefficients[wanted] = self.coefficients[held]
+        return coefficients
+
 
 class Fit(NamedTuple):
     model: Model
@@ -40,7 +47,7 @@ class Fit(NamedTuple):
 
 
 def measure_pulls(design: Design, residual: Floats) -> Floats:
-    return design.product_norms(residual[:, None])[:, 0] / len(residual)
+    return product_norms(design, lambda block: block.times(residual)) / len(residual)
 
 
 def fit_lasso(
@@ -59,8 +66,7 @@ def fit_lasso(
     pulls = measure_pulls(design, traits) if pulls is None else pulls
     for _ in range(_MAX_ROUNDS):
         working = _working_set(model.rows, pulls, penalty)
-        coefficients = np.zeros((len(working), traits.shape[1]), dtype=np.float32)
-        coefficients[np.searchsorted(working, model.rows)] = model.coefficients
+        coefficients = model.on(working)
         residual, settled = descend(
             design.take(working).dense(), traits, coefficients, penalty * len(traits), tolerance
         )

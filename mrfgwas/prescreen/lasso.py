@@ -1,6 +1,5 @@
 """The pre-screen: a multi-response LASSO at the penalty of least cross-validated error."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +11,6 @@ from mrfgwas.prescreen.lasso_design import standardise
 from mrfgwas.prescreen.lasso_path import cross_validate
 from mrfgwas.seeds import random_stream
 
-log = logging.getLogger(__name__)
-
 _TIED = 1 - 1e-5  # pulls that differ by float32 rounding alone
 
 
@@ -22,7 +19,7 @@ class LassoScreen:
     kept: Ints  # rising rows of the features; may be empty
     n_active: int  # features with an effect and their duplicates, before the floor and the cap
     penalty: float  # scikit-learn's alpha
-    converged: bool
+    converged: bool  # in every fit; the caller reports it if not
     norms: Floats  # (n_features,): the norm of each feature's effects, 0 if inactive
     penalties: Floats  # those tried
     errors: Floats  # the cross-validated mean squared error at each
@@ -53,12 +50,6 @@ def lasso_screen(
 
     path = cross_validate(design, traits, fold_of, at_most)
     model, pulls = path.fit.model, path.fit.pulls
-    if not path.converged:
-        log.warning(
-            "The LASSO did not converge, so the pre-screen's choice is approximate. "
-            "Near-duplicate variants slow it most: prune them with --indep-pairwise"
-        )
-
     norms = np.zeros(design.n_features)
     norms[model.rows] = unit * np.linalg.norm(model.coefficients, axis=1).astype(np.float64)
     # An effect can be shared in any way among duplicates, so all that pull as hard count as active.

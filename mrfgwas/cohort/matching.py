@@ -22,6 +22,7 @@ class SampleIds:
 
     fid: list[str] | None
     iid: list[str]
+    origin: str = "genotypes"  # what messages call the data that a table is joined to
 
     def __len__(self) -> int:
         return len(self.iid)
@@ -73,8 +74,9 @@ def check_match(
     uses = Counter(match.rows[match.rows >= 0].tolist())
     if shared := sorted(row for row, count in uses.items() if count > 1):
         raise InputError(
-            f"the ID {', '.join(listed.shown(row) for row in shared[:5])} fits several genotyped "
-            "samples, in different families. Give both columns, FID and IID.",
+            f"the ID {', '.join(listed.shown(row) for row in shared[:5])} fits several "
+            f"samples of the {genotyped.origin}, in different families. "
+            "Give both columns, FID and IID.",
             source,
             int(lines[shared[0]]),
         )
@@ -88,8 +90,8 @@ def check_match(
         if any(_loose(word) != word.casefold() for word in words):
             cause = "leading zeros or the format of a number, which spreadsheets and R change"
         raise InputError(
-            f"the ID {listed.shown(row)} differs from the genotyped sample "
-            f"{genotyped.shown(sample)} only in {cause}. IDs are text: spell them the same in "
+            f"the ID {listed.shown(row)} differs from {genotyped.shown(sample)} in the "
+            f"{genotyped.origin} only in {cause}. IDs are text: spell them the same in "
             "both files.",
             source,
             int(lines[row]),
@@ -101,8 +103,8 @@ def no_match_error(genotyped: SampleIds, listed: SampleIds, source: str) -> Inpu
     if listed.fid is not None and not set(listed.iid).isdisjoint(genotyped.iid):
         remedy = "The IIDs agree, but not the FIDs: correct or remove the FID column."
     return InputError(
-        f"no sample in common with the genotypes. This file has {listed.examples()}; the "
-        f"genotypes have {genotyped.examples()}. {remedy}",
+        f"no sample in common with the {genotyped.origin}. This file has {listed.examples()}; "
+        f"the {genotyped.origin} have {genotyped.examples()}. {remedy}",
         source,
     )
 

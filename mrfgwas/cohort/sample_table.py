@@ -81,7 +81,7 @@ class SampleTable:
             raise no_match_error(self.genotyped, listed, self.source)
         logger.info(
             f"%s: {match.count:,} of {len(listed):,} rows match the {len(self.genotyped):,} "
-            f"genotyped samples, by {match.rule} (%s).",
+            f"samples of the {self.genotyped.origin}, by {match.rule} (%s).",
             self.source,
             ("column " if len(id_columns) == 1 else "columns ")
             + " and ".join(self.table.name(c) or "of row names" for c in id_columns),

@@ -22,6 +22,7 @@ _SEPARATORS = ("\t", ";", ",", "|", BLANKS)  # the earlier wins a tie
 _HEAD_ROWS = 200
 _MOST_LINES_IN_A_CELL = 50
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _BLANK_BETWEEN_IDS = re.compile(r"#?FID +IID\b")
 
 
@@ -93,7 +94,7 @@ def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tup
         if not seen and (hint := _EXCEL_HINT.fullmatch(line)):
             return hint[1], lines
         seen.append((number, line))
-        if line.strip() and not line.startswith("#"):
+        if line.strip(" \t,;") and not line.startswith("#"):
             sample.append(re.sub(r'"[^"]*"', "x", line))
             size += len(line)
         if len(sample) == _HEAD_ROWS or size > 1 << 24 or len(seen) == 100 * _HEAD_ROWS:
@@ -101,9 +102,12 @@ def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tup
     lines = chain(seen, lines)
     if any(_BLANK_BETWEEN_IDS.match(line) for _, line in seen):
         return BLANKS, lines
-    sample = sample or [line for _, line in seen[-1:]]
+    if len(sample) < 2:  # the IDs may start with #
+        sample += [line for _, line in seen if re.match("#[^# ]", line)]
     agreeing = {separator: _agreeing_lines(sample, separator) for separator in _SEPARATORS}
     best = max(_SEPARATORS, key=agreeing.__getitem__)
+    if best == "," and agreeing[BLANKS] == agreeing[","] and _commas_are_decimal(sample):
+        best = BLANKS
     unsplit = sum(len(_plain_split(line, best)) < 2 for line in sample)
     return best if agreeing[best] >= max(unsplit, 1) else _ONE_COLUMN, lines
 
@@ -111,6 +115,11 @@ def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tup
 def _agreeing_lines(lines: list[str], separator: str) -> int:
     widths = Counter(len(_plain_split(line, separator)) for line in lines)
     return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _commas_are_decimal(lines: list[str]) -> bool:
+    words = (word for line in lines for word in line.split() if "," in word)
+    return all(map(_DECIMAL_COMMA.fullmatch, words))
 
 
 def _plain_split(line: str, separator: str) -> list[str]:

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ Cells: TypeAlias = np.ndarray[Any, np.dtypes.StringDType]
 RowTest: TypeAlias = Callable[[list[str]], bool]
 
 _CELLS_AT_ONCE = 1 << 18
+_MOST_HEADER_ROWS = 4
 _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|NA|NaN|nan|\.")  # noqa: RUF001
 
 
@@ -119,9 +120,13 @@ def find_table(rows: Rows, is_header: RowTest, is_data: RowTest) -> Table:
     body = [row for row in plain if row.line >= (first_data or 0)]
     n_fields = _commonest([len(row.cells) for row in body or head])
     width = max((_filled_width(r.cells) for r in body if len(r.cells) == n_fields), default=1)
-    header = _find_header(above, body, width, is_header, data_is_known=first_data is not None)
+    lines = {row.line for row in head}
+    if width > 1:  # one cell, then a blank line, is a title however narrow the table
+        above = [row for row in above if len(row.cells) > 1 or row.line + 1 in lines]
+    header = _find_header(above, body, width, is_header)
     if header is None:
-        start = next((r.line for r in plain if is_data(r.cells) or not _is_title(r, width)), 0)
+        untitled = (row.line for row in above if not (row.is_comment or _is_title(row, width)))
+        start = next(untitled, first_data or 0)
     else:
         start = header.line + 1
     for row in plain:
@@ -137,22 +142,17 @@ def find_table(rows: Rows, is_header: RowTest, is_data: RowTest) -> Table:
     return Table(rows.source, rows.separator, header, len(names), data, rows.rest, n_fields)
 
 
-def _find_header(
-    above: list[Row], body: list[Row], width: int, is_header: RowTest, data_is_known: bool
-) -> Row | None:
+def _find_header(above: list[Row], body: list[Row], width: int, is_header: RowTest) -> Row | None:
     named = [row for row in above if is_header(row.cells) and not row.cells[0].startswith("##")]
     for row in named:
         if _filled_width(row.cells) >= width - 1 and not (row.is_comment and row.cells[0] == "#"):
             return row
     if plain := [row for row in named if not row.is_comment]:
         return plain[-1]
-    for row in above:
-        if row.is_comment or _is_title(row, width):
-            continue
-        if not _has_words(row, body):
-            break
-        if all(row.cells[1:width]) or row is above[-1] or not data_is_known:
-            return row
+    rows = (row for row in above if not (row.is_comment or _is_title(row, width)))
+    worded = list(islice(takewhile(lambda row: _has_words(row, body), rows), _MOST_HEADER_ROWS))
+    if worded:  # the first of the fullest: group names may stand above it, and units below
+        return max(worded, key=lambda row: sum(map(bool, row.cells)))
     for row in reversed(above):  # as numpy and PLINK write: "# name name"
         if row.is_comment and row.cells[0] != "#" and _filled_width(row.cells) == width > 1:
             return row if _has_words(row, body) and row.line + 1 == body[0].line else None
@@ -164,7 +164,7 @@ def _has_words(row: Row, body: list[Row]) -> bool:
     below = [other.cells for other in body if other.line > row.line][:20]
     if not below:
         return not any(map(looks_numeric, row.cells))
-    shift = max(0, _commonest([_filled_width(cells) for cells in below]) - len(row.cells))
+    shift = max(0, _commonest([len(cells) for cells in below]) - len(row.cells))  # R's row names
     numeric = [
         (cell, 2 * sum(map(looks_numeric, values)) > len(values))
         for column, cell in enumerate(row.cells, shift)
@@ -183,7 +183,7 @@ def _is_title(row: Row, width: int) -> bool:
     if _filled_width(row.cells) > width + 1 and not all(row.cells[1:]):
         return False
     if len(filled) == 1 and width > 1:
-        return width > 2 or (bool(row.cells[0]) and len(row.cells[0].split()) > 1)
+        return width > 2 or len(row.cells[0].split()) > 1 or row.cells[-1] == ""
     return 2 * len(filled) <= width and width > 3 and not looks_numeric(filled[-1])
 
 
@@ -198,7 +198,8 @@ def _column_names(header: Row, data: list[Row], source: str) -> list[str]:
     lost_name = name_key(names[0]) == "fid" and all(
         row.cells[:1] == row.cells[1:2] != row.cells[2:3] for row in data
     )
-    if max(widths) == len(header.cells) + 1 and distinct and not lost_name:
+    one_more = max(widths) == len(names) + 1 and len(data[0].cells) > len(header.cells)
+    if one_more and distinct and not lost_name:
         return ["", *names]
     raise _wrong_width(source, next(r for r in data if any(r.cells[len(names) :])), len(names))
 

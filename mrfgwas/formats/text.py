@@ -91,7 +91,7 @@ def decode_blocks(blocks: Iterable[bytes], source: str, encoding: str | None) ->
             )
         if text:
             line += text.count("\n")
-            yield text.replace("\ufeff", "")  # joined files keep their marks in the middle
+            yield text.removeprefix("\ufeff").replace("\n\ufeff", "\n")  # as in joined files
 
 
 class _Decoder:

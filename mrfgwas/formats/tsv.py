@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator
+import string
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -20,11 +21,13 @@ _P_VALUE_PREFIXES = ("P_", "Q_")
 # Apostrophes before such text count too, so that taking one off always undoes the guard.
 _NUMBER = r"[-+](?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?\Z"
 _FORMULA = rf"(?!{_NUMBER})\s*[-=+@]."
-_NEEDS_GUARD = re.compile(rf"""'*(?:{_FORMULA}|{MISSING}\Z|")""", re.DOTALL)
+_NEEDS_GUARD = re.compile(rf"""'*(?:{_FORMULA}|{MISSING}\Z|["\ufeff])""", re.DOTALL)
 _CONTROL = r"\x00-\x1f\x7f-\x9f"
 _NEEDS_ESCAPE = re.compile(rf"[{_CONTROL}]|\\(?=[\\tnrx{_CONTROL}])")
 _ESCAPE = re.compile(r"\\([\\tnr]|x[0189][0-9a-f]|x7f)")
 _ESCAPES = {"\\": "\\", "\t": "t", "\n": "n", "\r": "r"}
+_PLAIN_BYTES = (string.ascii_letters + string.digits + "_:.,;/*-").encode()
+_UNPLAIN_STARTS = (b"\n\n", b"\n-", b"\nNA\n")
 _UNESCAPES = {code: character for character, code in _ESCAPES.items()}
 
 
@@ -85,6 +88,15 @@ def restore_column(column: pd.Series) -> pd.Series:
     return column.map(original_text, na_action="ignore").astype("str")
 
 
+def text_cells(texts: list[str]) -> list[str]:
+    """Texts as cells. A few passes over the whole list show that most lists need no change."""
+    joined = "\n".join(["", *texts, ""]).encode(errors="replace")
+    marks = joined.translate(None, _PLAIN_BYTES)
+    if marks == b"\n" * (len(texts) + 1) and not any(s in joined for s in _UNPLAIN_STARTS):
+        return texts
+    return list(map(_text_cell, texts))
+
+
 def _escaped(match: re.Match[str]) -> str:
     return "\\" + _ESCAPES.get(match[0], f"x{ord(match[0]):02x}")
 
@@ -95,7 +107,7 @@ def _unescaped(match: re.Match[str]) -> str:
 
 def _pieces(frame: pd.DataFrame, header: bool, digits: int) -> Iterator[str]:
     if header:
-        yield "\t".join(_text_cell(str(name)) for name in frame.columns) + "\n"
+        yield "\t".join(text_cells(list(map(str, frame.columns)))) + "\n"
     for start in range(0, len(frame), _ROWS_AT_ONCE):
         rows = frame.iloc[start : start + _ROWS_AT_ONCE]
         columns = [_cells(column, digits) for _, column in rows.items()]
@@ -105,21 +117,19 @@ def _pieces(frame: pd.DataFrame, header: bool, digits: int) -> Iterator[str]:
 def _cells(column: pd.Series, digits: int) -> list[str]:
     """Format each distinct value once: most columns repeat a few values."""
     codes, distinct = pd.factorize(column)
-    show: Callable[..., str]
     if distinct.dtype.kind == "f":
-        distinct = distinct.to_numpy(np.float64) + 0.0  # which turns -0 into 0
+        reals = distinct.to_numpy(np.float64) + 0.0  # which turns -0 into 0
         if str(column.name).startswith(_P_VALUE_PREFIXES):
-            distinct = np.where(distinct == 0, np.finfo(np.float64).tiny, distinct)
-        show = f"%.{digits}g".__mod__
+            reals[reals == 0] = np.finfo(np.float64).tiny
+        cells = list(map(f"%.{digits}g".__mod__, reals.tolist()))
     elif distinct.dtype.kind in "biu":
-        show = "%d".__mod__
+        cells = list(map("%d".__mod__, distinct.tolist()))
     else:
-        show = _text_cell
-    return np.array([*map(show, distinct.tolist()), MISSING], dtype=object)[codes].tolist()
+        cells = text_cells(list(map(str, distinct.tolist())))
+    return np.array([*cells, MISSING], dtype=object)[codes].tolist()
 
 
-def _text_cell(value: object) -> str:
-    text = str(value)
+def _text_cell(text: str) -> str:
     if text.isalnum() and text != MISSING:
         return text
     if not text:

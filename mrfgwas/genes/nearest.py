@@ -98,7 +98,8 @@ def _choose(table: pd.DataFrame, pos: Ints) -> tuple[Ints, Ints]:
     after = by_start[np.searchsorted(start[by_start], pos).clip(max=len(candidates) - 1)]
     before = by_end[np.searchsorted(-end[by_end], -pos).clip(max=len(candidates) - 1)]
     to_after, to_before = (np.maximum(start[g] - pos, pos - end[g]) for g in (after, before))
-    chosen = np.where(to_before <= to_after, before, after)
+    take_before = (start[after] < pos) | ((end[before] <= pos) & (to_before <= to_after))
+    chosen = np.where(take_before, before, after)
 
     first, stop = np.searchsorted(pos, start), np.searchsorted(pos, end, side="right")
     for gene in best_first[(first < stop)[best_first]][::-1]:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
@@ -19,7 +18,7 @@ from mrfgwas.formats.genotypes.lines import Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
 MULTIALLELIC = "multiallelic"
-ONE_ALLELE = "no ALT allele"
+ONE_ALLELE = "no_alt"
 POLYPLOID = "polyploid"
 
 FROM_PROBABILITIES = "computed from the probabilities, as IMPUTE's INFO"
@@ -45,9 +44,7 @@ class Sites:
 
     @classmethod
     def describe(cls, chrom: Texts, pos: Ints, ids: Texts, a1: Texts, a2: Texts) -> Self:
-        """Name the unnamed sites, and mark those that have not two alleles."""
-        for row in np.flatnonzero(ids == "."):
-            ids[row] = f"{chrom[row]}:{pos[row]}:{a2[row]}:{a1[row]}"
+        """Also marks the sites that have not two alleles."""
         ref, skip = np.empty((2, len(pos)), dtype=object)
         ref[:] = skip[:] = ""
         alleles = "".join(a1.tolist())  # one quick search spares most files a test of each site
@@ -78,12 +75,12 @@ class Sites:
         return self.skip.astype(np.bool_)
 
     def frame(self) -> pd.DataFrame:
-        columns = {name.upper(): _as_column(values) for name, values in vars(self).items()}
+        """Text stays as objects: pandas would check every string to make a "str" column."""
+        columns = {
+            name.upper(): pd.Series(values, dtype=values.dtype, copy=False)
+            for name, values in vars(self).items()
+        }
         return pd.DataFrame(columns, copy=False)
-
-
-def _as_column(values: NDArray) -> Any:
-    return pd.array(values, dtype="str", copy=False) if values.dtype == object else values
 
 
 Batch = tuple[Sites, PackedGenotypes]

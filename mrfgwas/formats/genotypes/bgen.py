@@ -40,7 +40,7 @@ class _Record(NamedTuple):
     other_id: str
     first_allele: str
     other_alleles: str  # joined by commas
-    stored: bytes  # the probability block; empty unless there are two alleles
+    stored: bytes  # the probability block
 
 
 class _Cursor:
@@ -142,9 +142,7 @@ class BgenFile(GenotypeFile):
         return _Record(chrom, position, rsid, other_id, first, ",".join(others) or ".", stored)
 
     def _read_sites(self, records: list[_Record]) -> Sites:
-        chrom, position, *texts = (
-            np.array(c, dtype=object) for c in list(zip(*records, strict=True))[:-1]
-        )
+        chrom, position, *texts = np.array([record[:-1] for record in records], dtype=object).T
         place = chrom, position.astype(np.int64)
         return oxford.describe(self.files[0], *place, *texts, self._ref_allele)
 

@@ -42,7 +42,7 @@ def read_blocks(
         if ploidy > 2:
             out.polyploid[row] = True
         else:
-            judge(evidence, columns, threshold, False, out, row)
+            judge(evidence, columns, threshold, np.False_, out, row)
     return -1
 
 

@@ -131,7 +131,7 @@ def _score(evidence: Floats, n_samples: int, from_dosages: bool) -> float:
         mass = p0 + p1 + p2
         called = np.float32(mass > 0)
         scale = called / (mass + (np.float32(1) - called))
-        dosage = float((p1 + p2 + p2) * scale)
+        dosage = np.float64((p1 + p2 + p2) * scale)
         n_called += called
         n_haploid += called * evidence[_HAPLOID, sample]
         total += dosage
@@ -155,4 +155,4 @@ def judge_dosages(dosages: Floats, threshold: float, out: Decoded) -> None:
             p0, p1, p2 = from_dosage(dosages[row, sample])
             called = dosages[row, sample] >= 0
             put(evidence, sample, p0 * called, p1 * called, p2 * called, False)
-        judge(evidence, columns, threshold, True, out, row)
+        judge(evidence, columns, threshold, np.True_, out, row)

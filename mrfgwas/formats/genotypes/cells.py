@@ -26,6 +26,7 @@ from mrfgwas.formats.genotypes.scan import (
     SPACE,
     TAB,
     ZERO,
+    bare,
     byte_at,
     read_number,
 )
@@ -55,11 +56,11 @@ def read_vcf_cells(
         if skipped[row]:
             fault, ploidy = _count_cells(text, start, end, n_samples), 0
         elif max(place[0], place[1], place[2]) < 0:
-            fault, ploidy = _read_hard_calls(text, start, end, place[HARD_CALL], calls)
+            fault, ploidy = _read_hard_calls(bare(text), start, end, place[HARD_CALL], calls)
             for sample in range(len(columns)):
                 out.calls[row, sample] = calls[np.uint64(columns[sample])]
         else:
-            fault, ploidy = _read_imputed(text, start, end, place, evidence)
+            fault, ploidy = _read_imputed(bare(text), start, end, place, evidence)
             judge(evidence, columns, threshold, place[PROBABILITIES] < 0, out, row)
         if fault >= 0:
             return row, fault
@@ -204,15 +205,15 @@ def read_gen_cells(
     for row in range(len(starts)):
         at, end = starts[row], ends[row]
         for sample in range(n_samples):
-            p0, at = _read_probability(text, at, end)
-            p1, at = _read_probability(text, at, end)
-            p2, at = _read_probability(text, at, end)
+            p0, at = _read_probability(bare(text), at, end)
+            p1, at = _read_probability(bare(text), at, end)
+            p2, at = _read_probability(bare(text), at, end)
             if np.isnan(p0 + p1 + p2):
                 return row, sample
             put(evidence, sample, p0, p1, p2, False)
         if at != end:
             return row, n_samples - 1
-        judge(evidence, columns, threshold, False, out, row)
+        judge(evidence, columns, threshold, np.False_, out, row)
     return -1, -1
 
 

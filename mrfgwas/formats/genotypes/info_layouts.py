@@ -5,6 +5,8 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import scan, vcf_sites
@@ -25,6 +27,7 @@ _ALLELE_HEADINGS = (
     ("al1", "al2"),
 )
 _MFI_WIDTH = 8
+_HIGHEST_SCORE = 4  # MaCH's r2 can pass 1 where homozygotes are in excess
 
 
 class ScoreRows(NamedTuple):
@@ -108,8 +111,12 @@ def _without_headings(cells: list[str], lines: Lines) -> _Layout:
 
 def _table_rows(fields: Fields, layout: _Layout) -> ScoreRows:
     first, second = layout.alleles or (0, 0)
+    scores = fields.numbers(layout.score, "an imputation score")
+    for row in np.flatnonzero(scores > _HIGHEST_SCORE)[:1]:
+        message = f"{scores[row]:g} is no imputation score. Give scores from 0 to 1."
+        raise fields.lines.error(row, message)
     return ScoreRows(
-        fields.numbers(layout.score, "an imputation score"),
+        scores,
         [fields.texts(column) for column in layout.ids],
         None if layout.chrom is None else fields.repeated_texts(layout.chrom),
         None if layout.pos is None else fields.positions(layout.pos),

@@ -25,6 +25,7 @@ from mrfgwas.formats.genotypes.calling import Decoded, judge_dosages
 from mrfgwas.formats.genotypes.pgen_index import read_index
 from mrfgwas.formats.genotypes.samples import read_fam
 from mrfgwas.formats.genotypes.streams import damaged, opened
+from mrfgwas.formats.genotypes.vcf_sites import stated_origin
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
 
@@ -44,8 +45,7 @@ class PgenFile(GenotypeFile):
         self._check_count("variants", self._index.n_variants, self._list.n_variants, pvar)
         if self._index.has_dosages:
             self.score_origin, self.call_origin = FROM_DOSAGES, "the dosages"
-        if self._list.score_key:
-            self.score_origin = f"read from the {self._list.score_key} field"
+        self.score_origin = stated_origin(self._list.score_key) or self.score_origin
 
     def read(self, columns: Ints) -> Iterator[Batch]:
         first = 0

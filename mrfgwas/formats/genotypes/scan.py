@@ -3,7 +3,11 @@
 Every text ends with a line feed, which stops each scan: no kernel needs to check its bounds.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from mrfgwas.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.jit import inline_kernel, kernel
@@ -17,10 +21,27 @@ _POWERS_OF_TEN = 10.0 ** np.arange(23)  # all exact, so that 0.7 is read as Pyth
 _LONGEST_MANTISSA = 10**17
 
 
+@intrinsic
+def _data(typing_context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
 @inline_kernel
-def byte_at(text: Bytes, at: int) -> int:
+def bare(text: Bytes) -> Bytes:
+    """The text as a pointer, for a kernel whose caller holds the array.
+
+    numba counts a reference each time that an array is passed to a helper with branches.
+    """
+    return _data(text)  # type: ignore[call-arg]
+
+
+@inline_kernel
+def byte_at(text: Bytes, at: int) -> Any:
     """An unsigned index spares numba's test for a negative one."""
-    return int(text[np.uint64(at)])
+    return np.int64(text[np.uint64(at)])
 
 
 @inline_kernel
@@ -138,7 +159,7 @@ def mark_changes(text: Bytes, starts: Ints, ends: Ints, changed: Flags) -> None:
 def read_numbers(text: Bytes, starts: Ints, ends: Ints, out: Floats) -> None:
     """NaN for each field that is not one whole number."""
     for line in range(len(starts)):
-        value, end = read_number(text, starts[line])
+        value, end = read_number(bare(text), starts[line])
         out[line] = value if end == ends[line] else np.nan
 
 

@@ -37,7 +37,8 @@ class VcfFile(GenotypeFile):
         self.n_variants_guess = guess_line_count(first)
         used = set(":".join(fields.texts(FORMAT, fields.run_starts(FORMAT))).split(":"))
         stated = vcf_sites.score_key(fields, vcf_sites.INFO)
-        self.score_origin, self.call_origin = self._header.origins(stated, used)
+        more_follow = self.n_variants_guess > len(first)
+        self.score_origin, self.call_origin = self._header.origins(stated, used, more_follow)
 
     def read(self, columns: Ints) -> Iterator[Batch]:
         return thread_map(partial(self._decode, columns), read_below_header(self.files[0])[1])

@@ -8,7 +8,7 @@ from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.base import FROM_DOSAGES, FROM_PROBABILITIES
 from mrfgwas.formats.genotypes.calling import FORMAT_KEYS, HARD_CALL
 from mrfgwas.formats.genotypes.samples import from_names
-from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SCORE_KEYS
+from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SCORE_KEYS, stated_origin
 
 _DECLARATION = re.compile(r"##(INFO|FORMAT)=<ID=([^,>]+)")
 
@@ -35,18 +35,19 @@ class VcfHeader:
         return [keys.index(key) if key in usable else -1 for key in FORMAT_KEYS]
 
     def origins(
-        self, score_key: str | None, used: Collection[str]
+        self, score_key: str | None, used: Collection[str], more_follow: bool
     ) -> tuple[str | None, str | None]:
-        """Where INFO and the calls' certainty come from, given what the first variants hold."""
+        """Where INFO and the calls' certainty come from, given what the first variants hold.
+
+        Typed variants may hold neither, so the header speaks for any that are still to come.
+        """
         imputed = [key for key in FORMAT_KEYS[:HARD_CALL] if key not in self._ignored]
-        call_keys = [key for key in imputed if key in used] or self._among("FORMAT", imputed)
-        score_keys = [score_key] if score_key else self._among("INFO", SCORE_KEYS)
-        call_origin = f"the {call_keys[0]} field" if call_keys else None
-        if score_keys and (score_key or not call_keys):
-            return f"read from the {score_keys[0]} field", call_origin
-        if call_keys:
-            return FROM_PROBABILITIES if call_keys[0] == "GP" else FROM_DOSAGES, call_origin
-        return None, None
+        call_key = next((key for key in imputed if key in used), None)
+        if more_follow and not call_key:
+            call_key = self._first_declared("FORMAT", imputed)
+            score_key = score_key or self._first_declared("INFO", SCORE_KEYS)
+        computed = call_key and (FROM_PROBABILITIES if call_key == "GP" else FROM_DOSAGES)
+        return stated_origin(score_key) or computed, call_key and f"the {call_key} field"
 
     def invalid_cell(self, sample: int, found: str) -> str:
         return (
@@ -55,5 +56,5 @@ class VcfHeader:
             "the file, or drop the field with bcftools annotate -x."
         )
 
-    def _among(self, kind: str, keys: Sequence[str]) -> list[str]:
-        return [key for key in keys if (kind, key) in self._declared]
+    def _first_declared(self, kind: str, keys: Sequence[str]) -> str | None:
+        return next((key for key in keys if (kind, key) in self._declared), None)

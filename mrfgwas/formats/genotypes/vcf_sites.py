@@ -32,3 +32,7 @@ def score_key(fields: Fields, column: int) -> str | None:
     """The first key under which any of these sites has a score."""
     used = (key for key in SCORE_KEYS if not np.isnan(fields.keyed_numbers(column, key)).all())
     return next(used, None)
+
+
+def stated_origin(key: str | None) -> str | None:
+    return key and f"read from the {key} field"

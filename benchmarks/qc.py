@@ -4,7 +4,7 @@
     python -m benchmarks.qc --memory   # the paper's 9.5 million, as a generated stream
 
 Each side is a whole process on one thread. mrfgwas's time includes starting Python and writing
-the table of dropped variants.
+the table of dropped variants. Start-up is its time for a thousand variants.
 """
 
 import argparse
@@ -84,6 +84,7 @@ def in_child(function: str, *arguments: object) -> list[object]:
 def compare(prefix: Path, n_variants: int) -> Iterator[list[object]]:
     write_fileset(prefix, 1000, 0.01)
     measure_command(in_child("prune_fileset", prefix, CASES[0][1]))  # compiles the kernels
+    start_up = measure_command(in_child("prune_fileset", prefix, CASES[0][1]))
     written = None
     for missing_rate, rule in CASES:
         if missing_rate != written:
@@ -94,8 +95,8 @@ def compare(prefix: Path, n_variants: int) -> Iterator[list[object]]:
         kept = prefix.with_suffix(".kept").read_text().split()
         if kept != prefix.with_suffix(".prune.in").read_text().split():
             raise RuntimeError(f"the kept variants differ from PLINK's with {rule}")
-        ratios = ours.cpu / plink.cpu, ours.wall / plink.wall
-        yield [f"{missing_rate:.0%}", rule, len(kept), plink.cpu, ours.cpu, *ratios, ours.peak_mib]
+        times = plink.cpu, ours.cpu, start_up.cpu, ours.cpu / plink.cpu, ours.wall / plink.wall
+        yield [f"{missing_rate:.0%}", rule, len(kept), *times, ours.peak_mib]
 
 
 def main() -> None:
@@ -111,7 +112,7 @@ def main() -> None:
             return
         print(f"QC of {options.variants:,} variants in {N_SAMPLES:,} samples\n")
         header = ["Missing calls", "Pruning", "Kept by both", "PLINK 1.9, CPU s", "mrfgwas, CPU s"]
-        header += ["CPU ratio", "Wall ratio", "Peak MiB"]
+        header += ["Of which start-up", "CPU ratio", "Wall ratio", "Peak MiB"]
         print_table(header, compare(Path(folder, "cohort"), options.variants))
 
 

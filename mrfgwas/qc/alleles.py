@@ -1,5 +1,7 @@
 """Allele frequencies, and which allele is counted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mrfgwas.arrays import Flags, Floats, Ints
@@ -34,5 +36,5 @@ def count_minor_allele(
         else:
             calls = genotypes.take_variants(slice(row, row + 1)).calls()
             swap[row] = calls[calls % 2 == 0][:1].any()
-    sites = sites._replace(a1=np.where(swap, a2, a1), a2=np.where(swap, a1, a2))
+    sites = replace(sites, a1=np.where(swap, a2, a1), a2=np.where(swap, a1, a2))
     return sites, genotypes.with_alleles_swapped(swap)

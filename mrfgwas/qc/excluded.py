@@ -43,7 +43,8 @@ class Section:
             [MISSING] * len(reasons) if proxies is None else text_cells(proxies.tolist()),
             strict=True,
         )
-        self._write("".join([f"{a}\t{b}\t{c}\t{d}\t{e}\n" for a, b, c, d, e in rows]))
+        lines = [f"{chrom}\t{pos}\t{id_}\t{why}\t{proxy}\n" for chrom, pos, id_, why, proxy in rows]
+        self._write("".join(lines))
         self.counts += Counter(dict(zip(names, np.bincount(reasons).tolist(), strict=False)))
 
     def _write(self, text: str) -> None:

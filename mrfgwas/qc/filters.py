@@ -26,6 +26,7 @@ MALE, FEMALE = 1, 2
 class Verdicts:
     block: VariantBlock
     sites: Sites
+    counts: Ints  # of each class of call
     reasons: list[str]  # the reader's reasons for skipping, then `FILTERS`
     failed: Ints  # the first of `reasons` that applies to each variant, or `PASSED`
     forced: Flags
@@ -47,21 +48,21 @@ class VariantFilters:
         self._females = source.samples["SEX"].to_numpy()[sample_index] == FEMALE
         self._settings = settings
         self.forced_ids = listed(settings.force_include)
-        self.min_info = DEFAULT_MIN_INFO if settings.min_info is None else settings.min_info
+        self._min_info = DEFAULT_MIN_INFO if settings.min_info is None else settings.min_info
 
     def judge(self, block: VariantBlock) -> Verdicts:
-        sites = Sites.named(block.variants)
+        sites, counts = Sites.named(block.variants), block.genotypes.class_counts()
         skip, skip_reasons = distinct(np.asarray(block.variants["SKIP"]))
         skipped = {reason: skip == code for code, reason in enumerate(skip_reasons) if reason}
         by_site = skipped | self._fails_by_site(sites, block.variants["INFO"].to_numpy())
-        fails = by_site | self._fails_by_calls(sites, block.genotypes)
+        fails = by_site | self._fails_by_calls(sites, block.genotypes, counts)
         failed = np.select(list(fails.values()), range(len(fails)), PASSED)
 
         # --chr binds forced variants too, since the files of other chromosomes may go unread.
         in_reach = (failed == PASSED) | (failed > list(fails).index("chr"))
         forced = in_reach & sites.among(self.forced_ids)
         eligible = forced | (failed == PASSED) | (failed >= len(by_site))
-        return Verdicts(block, sites, list(fails), failed, forced, eligible)
+        return Verdicts(block, sites, counts, list(fails), failed, forced, eligible)
 
     def _fails_by_site(self, sites: Sites, info: Floats) -> dict[str, Flags]:
         return {
@@ -69,11 +70,13 @@ class VariantFilters:
             "extract": ~sites.among(self._extract) & (self._settings.extract is not None),
             "exclude": sites.among(self._exclude),
             # Some formats hold scores in single precision, where 0.7 is just below 0.7.
-            "info": info.astype(np.float32) < np.float32(self.min_info or -np.inf),
+            "info": info.astype(np.float32) < np.float32(self._min_info or -np.inf),
         }
 
-    def _fails_by_calls(self, sites: Sites, genotypes: PackedGenotypes) -> dict[str, Flags]:
-        settings, counts = self._settings, genotypes.class_counts()
+    def _fails_by_calls(
+        self, sites: Sites, genotypes: PackedGenotypes, counts: Ints
+    ) -> dict[str, Flags]:
+        settings = self._settings
         p_values: Floats = np.ones(len(counts))
         if settings.hwe:
             p_values = hardy_weinberg_p(self._diploid_counts(sites, genotypes, counts))

@@ -1,8 +1,7 @@
 """The steps that are repeated in each group: no variance, LD pruning and the minor allele."""
 
 from collections import deque
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
 from mrfgwas.qc.alleles import count_minor_allele, has_variance, minor_frequency
+from mrfgwas.qc.columns import Columns
 from mrfgwas.qc.excluded import Section
 from mrfgwas.qc.order import NOT_PRUNED
 from mrfgwas.qc.pruning import Pruned, Pruner
@@ -26,11 +26,13 @@ class Candidates:
 
     sites: Sites
     genotypes: PackedGenotypes
+    counts: Ints
     contig: Ints  # a code, or `NOT_PRUNED`
     forced: Flags
 
 
-class _Ledger(NamedTuple):
+@dataclass(frozen=True)
+class _Ledger(Columns):
     """What is known so far of each waiting variant."""
 
     fate: Ints
@@ -57,11 +59,11 @@ class GroupFilter:
 
     def add(self, block: Candidates) -> None:
         genotypes = block.genotypes.take_samples(self._columns)
-        counts = genotypes.class_counts()
-        rows = len(self._ledger.fate) + np.arange(len(counts))
+        counts = block.counts if genotypes is block.genotypes else genotypes.class_counts()
+        rows = len(self._ledger) + np.arange(len(counts))
         fate = np.where(has_variance(counts), _KEPT, _NO_VARIANCE)
         new = _Ledger(fate, block.forced, rows, block.sites.id)
-        self._ledger = _Ledger(*map(np.concatenate, zip(self._ledger, new, strict=True)))
+        self._ledger = _Ledger.concatenate([self._ledger, new])
         self._waiting.append((block.sites, genotypes, counts))
         if self._pruner:
             placed = block.contig != NOT_PRUNED
@@ -84,7 +86,7 @@ class GroupFilter:
 
     def _record(self, pruned: Pruned) -> None:
         """A forced variant is pruned like any other and then put back, so it changes no other."""
-        fate, forced, heir, heir_id = self._ledger
+        fate, forced, heir, heir_id = vars(self._ledger).values()
         rows, proxies = pruned.serial - self._n_released, pruned.proxy - self._n_released
         rows, proxies = rows[~forced[rows]], proxies[~forced[rows]]
         fate[rows], heir[rows] = _LD, proxies
@@ -94,15 +96,15 @@ class GroupFilter:
 
     def _release_settled(self) -> None:
         while self._waiting:
-            size = self._waiting[0][1].n_variants
+            size = len(self._waiting[0][0])
             last_heir = self._n_released + self._ledger.heir[:size].max(initial=-1)
             if self._pruner and last_heir >= self._pruner.first_open:
                 return
-            self._release(*self._waiting.popleft(), _Ledger(*(p[:size] for p in self._ledger)))
-            rest = _Ledger(*(part[size:] for part in self._ledger))
+            self._release(*self._waiting.popleft(), self._ledger[:size])
+            rest = self._ledger[size:]
             # A released heir is final, and its ID has been copied, so the link can be cut.
-            heir = np.where(rest.heir < size, np.arange(len(rest.heir)), rest.heir - size)
-            self._ledger = rest._replace(heir=heir)
+            heir = np.where(rest.heir < size, np.arange(len(rest)), rest.heir - size)
+            self._ledger = replace(rest, heir=heir)
             self._n_released += size
 
     def _release(
@@ -111,9 +113,9 @@ class GroupFilter:
         kept = ledger.fate == _KEPT
         fates = ledger.fate[~kept]
         proxies = np.where(fates == _LD, ledger.heir_id[~kept], "")
-        self._excluded.add(sites.take(~kept), GROUP_FILTERS, fates, proxies)
+        self._excluded.add(sites[~kept], GROUP_FILTERS, fates, proxies)
 
         counts = counts[kept]
-        sites, calls = count_minor_allele(sites.take(kept), genotypes.take_variants(kept), counts)
+        sites, calls = count_minor_allele(sites[kept], genotypes.take_variants(kept), counts)
         self._kept.append((sites, minor_frequency(counts), ledger.forced[kept]))
         self._kept_calls += calls.packed.data

@@ -1,5 +1,6 @@
 """PLINK 1.9's --indep-pairwise on a stream, holding only the windows that are still open."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from mrfgwas.genotypes.ld import ALIVE, bit_planes, prune_windows
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.words import Words
 from mrfgwas.qc.alleles import has_variance, minor_frequency
+from mrfgwas.qc.columns import Columns
 from mrfgwas.settings import Pruning
 
 _GONE = ALIVE - 1  # in place of a proxy: constant, or pruned and already reported
@@ -21,7 +23,8 @@ class Pruned(NamedTuple):
     proxy: Ints
 
 
-class _Held(NamedTuple):
+@dataclass(frozen=True)
+class _Held(Columns):
     serial: Ints
     contig: Ints
     position: Ints
@@ -59,9 +62,7 @@ class Pruner:
             resume=np.ones_like(serial),
             proxy=np.where(has_variance(counts), ALIVE, _GONE),
         )
-        if len(serial):
-            held = self._held
-            self._held = _Held(*map(np.concatenate, zip(held, new, strict=True))) if held else new
+        self._held = _Held.concatenate([self._held, new]) if self._held else new
         return self._prune(at_end=False)
 
     def finish(self) -> Pruned:
@@ -69,9 +70,9 @@ class Pruner:
 
     def _prune(self, *, at_end: bool) -> Pruned:
         held, rule = self._held, self._rule
-        if held is None:
+        if not held:
             return Pruned(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64))
-        rows = np.arange(len(held.serial))
+        rows = np.arange(len(held))
         starts, stops = _windows(held.contig, held.position, rule)
         # A window waits until both its end and the start of the next one are in sight.
         ready = at_end | (np.maximum(stops, starts + rule.step) < len(rows))
@@ -82,8 +83,8 @@ class Pruner:
             held.planes, held.moments, self._n_samples, held.maf, *windows, rule.r2, resume, proxy
         )
         beaten = proxy > ALIVE
-        held = held._replace(resume=resume - rows, proxy=np.where(beaten, _GONE, proxy))
-        self._held = None if at_end else _Held(*(part[starts[~ready][0] :] for part in held))
+        held = replace(held, resume=resume - rows, proxy=np.where(beaten, _GONE, proxy))
+        self._held = None if at_end else held[starts[~ready][0] :]
         return Pruned(held.serial[beaten], held.serial[proxy[beaten]])
 
 

@@ -6,8 +6,8 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.formats.contigs import normalise_contig
 from mrfgwas.formats.source import GenotypeSource
 from mrfgwas.parallel import thread_map
-from mrfgwas.progress import track
 from mrfgwas.qc.filters import MALE, VariantFilters
+from mrfgwas.qc.reading import tracked_blocks
 from mrfgwas.settings import Settings
 
 
@@ -19,12 +19,11 @@ def missing_rates(source: GenotypeSource, sample_index: Ints, settings: Settings
     filters = VariantFilters(source, sample_index, settings)
     males = source.samples["SEX"].to_numpy()[sample_index] == MALE
     missing, expected = np.zeros((2, len(sample_index)), dtype=np.int64)
-    with track("Sample QC", source.n_variants_guess) as advance:
-        for verdicts in thread_map(filters.judge, source.blocks(sample_index)):
+    with tracked_blocks("Sample QC", source, sample_index) as blocks:
+        for verdicts in thread_map(filters.judge, blocks):
             on_y = verdicts.sites.on_contig(lambda name: normalise_contig(name) == "Y")
             for rows, carriers in (~on_y, True), (on_y, males):
                 genotypes = verdicts.block.genotypes.take_variants(rows & verdicts.eligible)
                 missing += carriers * genotypes.missing_by_sample()
                 expected += carriers * genotypes.n_variants
-            advance(len(on_y))
     return missing / np.maximum(expected, 1)

@@ -1,21 +1,21 @@
-"""Where variants lie and what they are called, as plain arrays.
+"""Where variants lie, and what they are called."""
 
-A data frame's overhead on each of a stream's blocks would cost more than the pruning does.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from mrfgwas.arrays import Flags, Ints
+from mrfgwas.qc.columns import Columns
 
 Texts: TypeAlias = NDArray[np.object_]
 
 
-class Sites(NamedTuple):
+@dataclass(frozen=True)
+class Sites(Columns):
     chrom: Texts
     pos: Ints
     id: Texts
@@ -26,22 +26,14 @@ class Sites(NamedTuple):
     @classmethod
     def named(cls, variants: pd.DataFrame) -> Self:
         """An unnamed variant is called chrom:pos:a2:a1, but a known reference allele goes first."""
-        sites = cls(*(np.asarray(variants[name.upper()]) for name in cls._fields))
+        sites = cls(*(np.asarray(variants[field.name.upper()]) for field in fields(cls)))
         unnamed = (sites.id == ".") | (sites.id == "")
         ids = sites.id.copy()
         ids[unnamed] = [
             f"{chrom}:{pos}:{a1}:{a2}" if ref == a1 else f"{chrom}:{pos}:{a2}:{a1}"
-            for chrom, pos, _, a1, a2, ref in zip(*sites.take(unnamed), strict=True)
+            for chrom, pos, _, a1, a2, ref in zip(*vars(sites[unnamed]).values(), strict=True)
         ]
-        return sites._replace(id=ids)
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["Sites"]) -> Self:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def take(self, chosen: Flags) -> Self:
-        rows = np.flatnonzero(chosen)
-        return type(self)(*(column[rows] for column in self))
+        return replace(sites, id=ids)
 
     def on_contig(self, test: Callable[[str], bool]) -> Flags:
         index, names = distinct(self.chrom)
@@ -49,11 +41,11 @@ class Sites(NamedTuple):
 
     def among(self, ids: set[str]) -> Flags:
         if not ids:
-            return np.zeros(len(self.id), dtype=bool)
-        return np.fromiter(map(ids.__contains__, self.id), dtype=bool, count=len(self.id))
+            return np.zeros(len(self), dtype=bool)
+        return np.fromiter(map(ids.__contains__, self.id), dtype=bool, count=len(self))
 
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame({name.upper(): column for name, column in self._asdict().items()})
+        return pd.DataFrame({name.upper(): column for name, column in vars(self).items()})
 
 
 def distinct(texts: Texts) -> tuple[Ints, list[str]]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from operator import methodcaller
 from pathlib import Path
@@ -16,11 +16,11 @@ from mrfgwas.errors import InputError
 from mrfgwas.formats.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import thread_map
-from mrfgwas.progress import track
 from mrfgwas.qc.excluded import Section, excluded_table
 from mrfgwas.qc.filters import FILTERS, VariantFilters, Verdicts
 from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter
 from mrfgwas.qc.order import NOT_PRUNED, ContigCoder, OutOfOrder, sorted_blocks
+from mrfgwas.qc.reading import tracked_blocks
 from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,6 @@ class QcGroup:
 @dataclass
 class _Tally:
     variants: int = 0
-    scored: int = 0
     unplaced: int = 0
     uncertain_calls: int = 0
     forced_ids: set[str] = field(default_factory=set)
@@ -61,21 +60,19 @@ def run_qc(
     """
     filters = VariantFilters(source, sample_index, settings)
 
-    def read(description: str) -> Iterator[VariantBlock]:
-        with track(description, source.n_variants_guess) as advance:
-            for block in source.blocks(sample_index):
-                yield block
-                advance(len(block.variants))
+    def run(blocks: Iterable[VariantBlock]) -> dict[str, QcGroup]:
+        return _run_pass(blocks, filters, groups, settings, excluded_path, watch)
 
     try:
-        return _run_pass(read("Variant QC"), filters, groups, settings, excluded_path, watch)
+        with tracked_blocks("Variant QC", source, sample_index) as blocks:
+            return run(blocks)
     except OutOfOrder as stray:
         log.warning(
             f"The variants are not in order ({stray}), so they are read again and sorted for LD "
             "pruning. A sorted file is quicker"
         )
-    blocks = sorted_blocks(read("Sorting variants"), excluded_path.parent)
-    return _run_pass(blocks, filters, groups, settings, excluded_path, watch)
+    with tracked_blocks("Sorting variants", source, sample_index) as blocks:
+        return run(sorted_blocks(blocks, excluded_path.parent))
 
 
 def _run_pass(
@@ -97,7 +94,7 @@ def _run_pass(
             list(thread_map(methodcaller("add", candidates), steps))
             if watch:
                 watch(tally.variants, max(step.n_kept for step in steps))
-        _report_input(tally, filters, settings)
+        _report_input(tally, filters.forced_ids)
 
         results = {}
         for name, step, section in zip(groups, steps, sections, strict=True):
@@ -113,17 +110,17 @@ def _apply(
 ) -> Candidates:
     sites, passed, forced = verdicts.sites, verdicts.passed, verdicts.forced
     variants, stays = verdicts.block.variants, passed | forced
-    excluded.add(sites.take(~stays), verdicts.reasons, verdicts.failed[~stays])
+    excluded.add(sites[~stays], verdicts.reasons, verdicts.failed[~stays])
     contig = np.full(len(variants), NOT_PRUNED)
     if coder:
         contig = coder.codes(sites, passed)
         tally.unplaced += int((passed & (contig == NOT_PRUNED)).sum())
     tally.variants += len(variants)
-    tally.scored += int(variants["INFO"].count())
     tally.uncertain_calls += int(variants["UNCERTAIN"].to_numpy()[verdicts.eligible].sum())
     tally.forced_ids.update(sites.id[forced])
     genotypes = verdicts.block.genotypes.take_variants(stays)
-    return Candidates(sites.take(stays), genotypes, contig[stays], forced[stays])
+    counts = verdicts.counts[stays]
+    return Candidates(sites[stays], genotypes, counts, contig[stays], forced[stays])
 
 
 def _counts(n_input: int, dropped: Counter[str], n_kept: int) -> dict[str, int]:
@@ -132,21 +129,12 @@ def _counts(n_input: int, dropped: Counter[str], n_kept: int) -> dict[str, int]:
     return {"input": n_input, **steps, "kept": n_kept}
 
 
-def _report_input(tally: _Tally, filters: VariantFilters, settings: Settings) -> None:
+def _report_input(tally: _Tally, forced_ids: set[str]) -> None:
     if not tally.variants:
         raise InputError("The genotype files hold no variants. Check that they are complete.")
-    if settings.min_info and not tally.scored:
-        raise InputError(
-            "--min-info needs imputation scores, and no variant has one. "
-            "Give them with --info-file, or leave out --min-info."
-        )
-    if filters.min_info and not tally.scored:
-        log.info("The input has no imputation scores, so the INFO filter does not apply")
-    elif filters.min_info and (unscored := tally.variants - tally.scored):
-        log.info(f"Variants with no imputation score, which pass the INFO filter: {unscored:,}")
     if tally.unplaced:
         log.warning(f"Variants with no chromosome or position, not pruned: {tally.unplaced:,}")
-    if absent := filters.forced_ids - tally.forced_ids:
+    if absent := forced_ids - tally.forced_ids:
         log.warning(f"IDs in --force-include that match no usable variant: {_some(absent)}")
 
 

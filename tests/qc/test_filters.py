@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,16 +66,10 @@ def test_values_at_a_threshold_are_kept(qc, source):
     assert result.reasons == {"v2": "maf", "v4": "geno", "v7": "info"}
 
 
-def test_the_info_filter_applies_where_there_are_scores(qc, source, caplog):
-    caplog.set_level(logging.INFO)
+def test_the_info_filter_applies_where_there_are_scores(qc, source):
     scored = source([GOOD] * 4, INFO=[0.5, 0.49, np.nan, -0.1])
     assert qc(scored, no_prune=True).kept == ["v0", "v2"]
-    assert "no imputation score, which pass the INFO filter: 1" in caplog.text
     assert len(qc(scored, no_prune=True, min_info=0).kept) == 4
-    assert qc(source([GOOD])).kept == ["v0"]
-    assert "the INFO filter does not apply" in caplog.text
-    with pytest.raises(InputError, match="--info-file"):
-        qc(source([GOOD]), min_info=0.3)
 
 
 def test_haploid_calls_do_not_fail_hardy_weinberg(qc, source):

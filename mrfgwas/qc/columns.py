@@ -1,0 +1,23 @@
+"""Tables of plain arrays. A data frame's overhead on every block costs more than pruning does."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from mrfgwas.arrays import Flags
+
+
+class Columns:
+    """The base of dataclasses whose fields are arrays with one row for each variant."""
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, chosen: slice | Flags) -> Self:
+        rows = chosen if isinstance(chosen, slice) else np.flatnonzero(chosen)
+        return type(self)(*(column[rows] for column in vars(self).values()))

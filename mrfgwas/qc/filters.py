@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,6 +22,8 @@ PASSED = -1
 
 MALE, FEMALE = 1, 2
 
+_piped_lists: WeakKeyDictionary[GenotypeSource, dict[Path, set[str]]] = WeakKeyDictionary()
+
 
 @dataclass(frozen=True)
 class Verdicts:
@@ -39,15 +42,14 @@ class Verdicts:
 
 class VariantFilters:
     def __init__(self, source: GenotypeSource, sample_index: Ints, settings: Settings) -> None:
-        def listed(path: Path | None) -> set[str]:
-            return set() if path is None else read_variant_ids(path, settings.encoding)
-
         contigs = source.first_variants()["CHROM"].unique() if settings.chr else ()
         self._on_chosen_contig = chromosome_filter(settings.chr, contigs)
-        self._extract, self._exclude = listed(settings.extract), listed(settings.exclude)
+        self._extract, self._exclude, self.forced_ids = (
+            _listed_ids(path, source, settings.encoding)
+            for path in (settings.extract, settings.exclude, settings.force_include)
+        )
         self._females = source.samples["SEX"].to_numpy()[sample_index] == FEMALE
         self._settings = settings
-        self.forced_ids = listed(settings.force_include)
         self._min_info = DEFAULT_MIN_INFO if settings.min_info is None else settings.min_info
 
     def judge(self, block: VariantBlock) -> Verdicts:
@@ -93,3 +95,13 @@ class VariantFilters:
         diploid[on_x] = genotypes.take_variants(on_x).take_samples(self._females).class_counts()
         diploid[sites.on_contig(lambda name: normalise_contig(name) in ("Y", "MT"))] = 0
         return diploid
+
+
+def _listed_ids(path: Path | None, source: GenotypeSource, encoding: str | None) -> set[str]:
+    """A pipe is empty after its first reading, so its IDs are kept for later passes of `source`."""
+    if path is None:
+        return set()
+    known = {} if path.is_file() else _piped_lists.setdefault(source, {})
+    if path not in known:
+        known[path] = read_variant_ids(path, encoding)
+    return known[path]

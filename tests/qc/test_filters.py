@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import MISSING
 from mrfgwas.qc.samples import missing_rates
+from mrfgwas.qc.stream import run_qc
 from mrfgwas.settings import Settings
 
 
@@ -83,6 +86,18 @@ def test_y_counts_towards_the_missing_rate_of_males_only(source):
     calls = [[0, MISSING, 1, 1], [MISSING, MISSING, MISSING, 2], [MISSING] * 4]
     genotypes = source(calls, sex=[2, 2, 1, 1], CHROM=["1", "Y", "2"], INFO=[1, 1, 0.1])
     assert missing_rates(genotypes, np.arange(4), Settings()).tolist() == [0, 1, 0.5, 0]
+
+
+def test_a_list_from_a_pipe_serves_both_passes(source, tmp_path):
+    genotypes, everyone = source([GOOD, calls_of(50, 40, 5, 5)]), np.arange(100)
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "w") as pipe:
+        pipe.write("v1\n")
+    with os.fdopen(reading):
+        settings = Settings(exclude=f"/dev/fd/{reading}")
+        assert not missing_rates(genotypes, everyone, settings).any()
+        groups = run_qc(genotypes, everyone, {"all": everyone}, settings, tmp_path / "table.gz")
+    assert groups["all"].counts["exclude"] == 1
 
 
 def test_unnamed_variants_get_names_that_lists_can_use(qc, source):

@@ -85,7 +85,7 @@ def _write(prefix: Path, tables: dict[str, pd.DataFrame], models: dict[str, Shap
 
 def _ids(collection: Collection) -> SampleIds:
     families = [each.family for each in collection.specimens if each.family is not None]
-    return SampleIds(families or None, [each.name for each in collection.specimens])
+    return SampleIds(families or None, [each.name for each in collection.specimens], "landmarks")
 
 
 def _without_removed(collection: Collection, settings: Settings) -> Collection:

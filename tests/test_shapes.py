@@ -128,7 +128,8 @@ def test_bad_options_are_explained(cli, landmarks, out, options, message):
 
 def test_too_little_to_analyse_is_explained(cli, landmarks, out, tmp_path):
     frame, saved = landmarks
-    for part, message in (frame[:2], "PCA needs 3"), (frame.iloc[:, :6], "needs 3 landmarks"):
+    parts = {"0 specimens": frame[:0], "PCA needs 3": frame[:2], "3 landmarks": frame.iloc[:, :6]}
+    for message, part in parts.items():
         part.to_csv(tmp_path / "part.csv")
         assert message in cli("pca", tmp_path / "part.csv", "--out", out, code=2).stderr
     frame[:] = np.outer(np.arange(1, 41), frame.iloc[0])

@@ -80,6 +80,8 @@ def wide_columns(table: Table, others: list[int]) -> dict[str, dict[str, int]]:
                 raise InputError(
                     f"two columns hold {axis} of landmark {label}. Rename one.", table.source
                 )
+    if all(map(str.isdecimal, landmarks)):
+        return {label: landmarks[label] for label in sorted(landmarks, key=int)}
     return landmarks
 
 

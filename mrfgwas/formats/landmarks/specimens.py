@@ -14,6 +14,7 @@ from mrfgwas.formats.shape_model import no_triangles
 # Digitising programs write one of these in every coordinate of a landmark that was not placed.
 _MISSING_CODES = (9999, -9999, -999)
 _LARGEST_VALUE = 1e100  # sums of squares must stay finite
+_SUMMARY_ROWS = ("total", "grand total", "sum", "mean", "average")
 _REMEDY = "or leave the specimen out with --remove"
 
 
@@ -71,6 +72,8 @@ class Collection:
         return values
 
     def _check_names(self) -> None:
+        if (last := self.specimens[-1]).name.casefold().rstrip("s:") in _SUMMARY_ROWS:
+            raise _fault(last, f"looks like a summary of the others. Delete it, {_REMEDY}.")
         seen = set()
         for specimen in self.specimens:
             if (specimen.family, specimen.name) in seen:

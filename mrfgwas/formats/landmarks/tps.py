@@ -59,7 +59,8 @@ def write_tps(path: Path, names: Sequence[str], shapes: Iterator[Floats]) -> Non
     with published(path) as temporary, temporary.open("w", encoding="utf-8") as file:
         for name, points in zip(names, shapes, strict=True):
             file.write(f"{'LM3' if points.shape[1] == 3 else 'LM'}={len(points)}\n")
-            np.savetxt(file, points, "%.7g")
+            row = " ".join(["%.7g"] * points.shape[1]) + "\n"
+            file.write(row * len(points) % tuple(points.ravel().tolist()))
             file.write(f"ID={name}\n")
 
 

@@ -28,9 +28,11 @@ class Genome(NamedTuple):
     def dosage(self, row: int) -> Floats:
         return self.genotypes.take_variants(np.array([row])).calls()[0].astype(float)
 
-    def study(self, traits: Floats, covariates: Floats | None = None, seed: int = 1) -> Study:
+    def study(
+        self, traits: Floats, rng: np.random.Generator, covariates: Floats | None = None
+    ) -> Study:
         forced = np.zeros(len(self.contig), dtype=bool)
-        adjusted = adjust_traits(traits, covariates)
+        adjusted, seed = adjust_traits(traits, covariates), int(rng.integers(2**31))
         return Study(self.genotypes, adjusted, self.contig, self.position, forced, seed)
 
 
@@ -104,4 +106,4 @@ def planted_cohort(
     traits = rng.normal(size=(len(hub), n_traits))
     traits += sum(effect(values, strength, n_traits, rng) for values, strength in predictors)
     traits /= np.arange(1, n_traits + 1) ** 0.75  # as unequal as principal components are
-    return genome.study(traits, seed=int(rng.integers(2**31))), planted
+    return genome.study(traits, rng), planted

@@ -91,7 +91,6 @@ def conclude(
     significant = p_fwer <= settings.alpha
 
     hit_rows = order[(selected | significant)[order]]
-    lead = _locus_leads(study, hit_rows[np.argsort(p_fwer[hit_rows], kind="stable")], settings)
     return Findings(
         rank=np.argsort(order) + 1,
         pvim=pvim,
@@ -105,9 +104,9 @@ def conclude(
         q_pvim=q_pvim,
         p_fwer=p_fwer,
         significant=significant,
-        lead=lead,
+        lead=_locus_leads(study, hit_rows, p_fwer, settings),
         pairs=pairs,
-        hubs=name_hubs(pairs, lead),
+        hubs=name_hubs(pairs, study.linkage(settings), p_fwer),
         hit_rows=hit_rows,
         trait_pvim=_trait_pvim(sums, rows, hit_rows),
         trait_slopes=allele_slopes(study.genotypes.take_variants(hit_rows), study.traits),
@@ -163,7 +162,8 @@ def _family_wise_p(
     return p
 
 
-def _locus_leads(study: Study, hits: Ints, settings: Settings) -> Ints:
+def _locus_leads(study: Study, hits: Ints, p_fwer: Floats, settings: Settings) -> Ints:
+    hits = hits[np.argsort(p_fwer[hits], kind="stable")]
     leads = clump(
         study.genotypes, study.contig, study.position, hits, settings.clump_r2, settings.clump_kb
     )

@@ -12,6 +12,7 @@ from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.forest import ImportanceSums
 from mrfgwas.inference.family import join
 from mrfgwas.inference.interaction import hub_weights, pair_p_values
+from mrfgwas.prescreen.hubs import Linkage
 from mrfgwas.settings import Settings
 
 
@@ -26,7 +27,7 @@ class Pairs:
     pvim_joint: Floats
     pvim_interactive: Floats
     trees: Ints  # how many trees hold both on one path
-    p_interaction: Floats  # for the product of dosages, uncorrected
+    p_interaction: Floats  # for this pair alone
     p_fwer: Floats
     significant: Flags
 
@@ -35,7 +36,7 @@ class Pairs:
 class Hubs:
     """Loci in significant pairs with at least two other loci, the busiest first."""
 
-    rows: Ints  # each locus's lead
+    rows: Ints  # each locus's most significant member of a pair
     n_partners: Ints
 
 
@@ -68,9 +69,16 @@ def list_pairs(
     return Pairs(*(column[order] for column in (*columns, p_fwer <= settings.alpha)))
 
 
-def name_hubs(pairs: Pairs, lead: Ints) -> Hubs:
-    ends = np.column_stack([lead[pairs.first], lead[pairs.second]])[pairs.significant]
-    partners = Counter(np.unique(np.sort(ends), axis=0).ravel().tolist())
+def name_hubs(pairs: Pairs, linkage: Linkage, p_fwer: Floats) -> Hubs:
+    members, ends = np.unique(
+        np.column_stack([pairs.first, pairs.second])[pairs.significant], return_inverse=True
+    )
+    lead = np.full(len(members), -1)
+    for row in members[np.argsort(p_fwer[members], kind="stable")]:
+        if lead[members == row] < 0:
+            lead[(lead < 0) & linkage.linked(row, members)] = row
+    loci = np.unique(np.sort(lead[ends].reshape(-1, 2)), axis=0)
+    partners = Counter(loci[loci[:, 0] != loci[:, 1]].ravel().tolist())
     hubs = [(row, count) for row, count in partners.most_common() if count > 1]
     return Hubs(*np.array(hubs, dtype=np.int64).reshape(-1, 2).T)
 
@@ -94,9 +102,9 @@ def _test_pairs(
     strength = np.where(weight > 0, 1 + weight, np.nan_to_num(scanned.associations.r2))
     swap = strength[pairs[:, 0]] < strength[pairs[:, 1]]
     first, second = np.where(swap[:, None], pairs[:, ::-1], pairs).T
-    p, best = pair_p_values(study.genotypes, study.traits, first, second)
-    with_hub = best * multipliers["hub"] / np.where(weight[first] > 0, weight[first], np.nan)
-    return first, second, p, join(with_hub, best * multipliers["pair"])
+    p = pair_p_values(study.genotypes, study.traits, first, second)
+    with_hub = p * multipliers["hub"] / np.where(weight[first] > 0, weight[first], np.nan)
+    return first, second, p, join(with_hub, p * multipliers["pair"])
 
 
 def _find(keys: Ints, wanted: Ints) -> Ints:

@@ -10,6 +10,7 @@ from mrfgwas.errors import InputError
 from mrfgwas.forest import Forest, ForestParams, ImportanceSums
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.inference.association import Associations, associate
+from mrfgwas.inference.f_test import smallest
 from mrfgwas.inference.interaction import Interactions, interact_with_hubs
 from mrfgwas.inference.permutation import NullImportance
 from mrfgwas.prescreen.hubs import Linkage, choose_hubs
@@ -171,14 +172,9 @@ def _screen(study: Study, scanned: Scan | None, settings: Settings) -> Screen:
 def _missed_by_a_linear_screen(scanned: Scan, most: int) -> Ints:
     """The hubs, their best partners, and variants with more than a chance non-additive effect."""
     p_nonadditive = scanned.associations.p_nonadditive
-    partners = _smallest(scanned.interactions.p, most, below=1.0)
-    nonadditive = _smallest(p_nonadditive, most, below=1 / len(p_nonadditive))
+    partners = smallest(scanned.interactions.p, most, below=1.0)
+    nonadditive = smallest(p_nonadditive, most, below=1 / len(p_nonadditive))
     return np.concatenate([scanned.interactions.hubs, partners, nonadditive])
-
-
-def _smallest(p: Floats, most: int, below: float) -> Ints:
-    rows = np.flatnonzero(p < below)
-    return rows[np.argsort(p[rows], kind="stable")[:most]]
 
 
 def _loss_traits(traits: AdjustedTraits, settings: Settings) -> Floats:

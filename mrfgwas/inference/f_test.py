@@ -22,6 +22,12 @@ def p_value(r2: ArrayLike, n_directions: int, dof: int) -> Floats:
     return np.maximum(tail, SMALLEST_P)
 
 
+def smallest(p: Floats, most: int, below: float) -> Ints:
+    """The places of up to `most` p-values below a limit, the smallest first."""
+    places = np.flatnonzero(p < below)
+    return places[np.argsort(p[places], kind="stable")[:most]]
+
+
 def has_three_classes(counts: Ints) -> Flags:
     """With two classes, or next to none in the third, every coding is the additive one."""
     return counts[..., :MISSING].min(axis=-1) >= _FEWEST_IN_CLASS

@@ -23,7 +23,7 @@ def multipliers(n_tests: Mapping[str, int], n_groups: int, permuted: bool) -> di
     """
     made = sum(share for kind, share in EXACT_SHARES.items() if n_tests[kind]) or 1.0
     scale = n_groups * made / (1 - PVIM_SHARE * permuted)
-    return {kind: scale * n_tests[kind] / share for kind, share in EXACT_SHARES.items()}
+    return {kind: scale * max(n_tests[kind], 1) / share for kind, share in EXACT_SHARES.items()}
 
 
 def join(*corrected: Floats) -> Floats:

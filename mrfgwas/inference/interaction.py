@@ -8,12 +8,14 @@ import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.inference.f_test import guard_level, guarded_r2, has_three_classes, p_value
+from mrfgwas.inference.f_test import guard_level, guarded_r2, has_three_classes, p_value, smallest
 from mrfgwas.parallel import thread_map
 from mrfgwas.prescreen.hubs import DOSAGE, NO_HUB, Linkage, coded, main_effects, scan_hubs
 from mrfgwas.traits.adjust import AdjustedTraits, extend_basis, regress_out
 
 _FLAGS = np.array([0.0, 1.0, 1.0]), np.array([0.0, 0.0, 1.0])
+_MOST_FOR_FLAGS = 1e-3
+_MOST_FULL_TESTS = 5000
 _NOTHING_LEFT = 1e-6  # of a sum of squares of allele counts
 _FEWEST_DOF_SPARE = 6  # two main effects of two columns each, the product, and one for error
 
@@ -41,8 +43,11 @@ def interact_with_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> 
     weights = hub_weights(len(hubs))[scores.hub[rows]]
     corrected = p_value(scores.r2[rows], n_directions, traits.dof) / weights
 
-    best = corrected < guard_level(len(scores.hub))
-    _, full = pair_p_values(linkage.genotypes, traits, hubs[scores.hub[rows[best]]], rows[best])
+    # A small score is never taken on trust: past the cap it is raised to the level.
+    level = guard_level(len(scores.hub))
+    best = smallest(corrected, _MOST_FULL_TESTS, below=level)
+    corrected = np.maximum(corrected, level)
+    full = pair_p_values(linkage.genotypes, traits, hubs[scores.hub[rows[best]]], rows[best])
     corrected[best] = full / weights[best]
     p = np.full(len(scores.hub), np.nan)
     p[rows] = np.minimum(corrected, 1)
@@ -51,15 +56,12 @@ def interact_with_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> 
 
 def pair_p_values(
     genotypes: PackedGenotypes, traits: AdjustedTraits, hubs: Ints, partners: Ints
-) -> tuple[Floats, Floats]:
-    """Each pair's p-value for the product of dosages, and for the best of several products."""
-
-    def test(rows: Ints) -> tuple[float, float]:
+) -> Floats:
+    def test(rows: Ints) -> float:
         hub, partner = genotypes.take_variants(rows).calls()
-        return PairModel(hub, partner, traits).p_values()
+        return PairModel(hub, partner, traits).p_value()
 
-    p = np.array([*thread_map(test, np.column_stack([hubs, partners]))]).reshape(-1, 2)
-    return p[:, 0], p[:, 1]
+    return np.fromiter(thread_map(test, np.column_stack([hubs, partners])), np.float64)
 
 
 class PairModel:
@@ -77,24 +79,26 @@ class PairModel:
         taken = traits.axes.T @ self._with_both[:, traits.basis.shape[1] :]
         self._scatter = np.eye(len(taken)) * (1 + 1e-9) - taken @ taken.T
 
-    def p_values(self) -> tuple[float, float]:
-        """For the product of dosages; and the least, corrected, of that and the flags' products.
+    def p_value(self) -> float:
+        """Test the product of dosages, and the products of dominant and recessive flags.
 
-        Epistasis often turns on carrying an allele rather than on its count, so products of
-        dominant and recessive flags share half of the error rate.
+        Epistasis often turns on carrying an allele rather than on its count. At each level the
+        flags get half of the error rate, up to a cap that keeps ordinary p-values uniform.
         """
-        of_dosages = self.p_value(DOSAGE, DOSAGE)
-        others = [*itertools.product(_codings(self._hub), _codings(self._partner))]
-        if len(others) == 1:
-            return of_dosages, of_dosages
-        best = 2 * of_dosages
-        for codings in others:
+        of_dosages = self.test_product(DOSAGE, DOSAGE)
+        flags = [*itertools.product(_codings(self._hub), _codings(self._partner))]
+        if len(flags) == 1:
+            return of_dosages
+        best = min(of_dosages + min(of_dosages, _MOST_FOR_FLAGS), 1.0)
+        for codings in flags:
+            limit = min(best / 2, _MOST_FOR_FLAGS) / len(flags)
             # The guard is the slow part, and can only raise a p-value.
-            if 2 * len(others) * self.p_value(*codings, guard=False) < best:
-                best = min(best, 2 * len(others) * self.p_value(*codings))
-        return of_dosages, min(best, 1.0)
+            promising = self.test_product(*codings, guard=False) < limit
+            if promising and (p := self.test_product(*codings)) < limit:
+                best = 2 * len(flags) * p
+        return best
 
-    def p_value(self, hub_values: Floats, partner_values: Floats, guard: bool = True) -> float:
+    def test_product(self, hub_values: Floats, partner_values: Floats, guard: bool = True) -> float:
         """Test one product of codings. NaN if the main effects leave nothing of it."""
         axes, with_hub, with_both = self._traits.axes, self._with_hub, self._with_both
         # Adjusted factors keep an effect that varies with ancestry from passing as an interaction.

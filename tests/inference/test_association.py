@@ -136,5 +136,7 @@ def test_the_pair_test_matches_manova(rng, n_traits):
     traits = rng.normal(size=(N, n_traits)) + (a + (b == 2) + 0.4 * a * b)[:, None]
     expected = manova_p(traits, a * b, a, b, a == 1, b == 1)
     model = PairModel(a, b, adjust_traits(traits))
-    assert model.p_value(DOSAGE, DOSAGE, guard=False) == pytest.approx(expected, rel=1e-5, abs=0)
-    assert 0.999 * expected <= model.p_value(DOSAGE, DOSAGE) < 0.01
+    assert model.test_product(DOSAGE, DOSAGE, guard=False) == pytest.approx(
+        expected, rel=1e-5, abs=0
+    )
+    assert 0.999 * expected <= model.test_product(DOSAGE, DOSAGE) < 0.01

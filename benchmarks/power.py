@@ -1,0 +1,143 @@
+"""How often each method finds planted SNPs: python -m benchmarks.power"""
+
+import argparse
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks import cohorts
+from benchmarks.harness import print_table
+from mrfgwas import analysis
+from mrfgwas.analysis import Study
+from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.errors import InputError
+from mrfgwas.genotypes.ld import squared_correlations
+from mrfgwas.parallel import use_threads
+from mrfgwas.seeds import random_stream
+from mrfgwas.settings import Settings
+
+N_SAMPLES, N_VARIANTS = 1000, 20_000
+TOP = 15
+
+# Each changes one setting of the default.
+ALTERNATIVES: list[dict[str, Any]] = [
+    {},
+    {"trees": 500},
+    {"mtry": 0.05},
+    {"max_depth": 2},
+    {"max_depth": 8},
+    {"partners": 0},
+    {"split": "euclidean", "loss": "euclidean"},
+]
+
+
+class Truth:
+    """A planted SNP is found if it or a close proxy is. Noise is what has no LD with any."""
+
+    def __init__(self, study: Study, planted: dict[str, Ints]) -> None:
+        self.proxies: dict[str, list[Ints]] = defaultdict(list)
+        self.noise = np.ones(len(study.contig), dtype=bool)
+        for kind, rows in planted.items():
+            for row in rows:
+                contig = np.flatnonzero(study.contig == study.contig[row])
+                r2 = squared_correlations(study.genotypes, row, contig)
+                self.proxies[kind].append(contig[r2 >= 0.8])
+                self.noise[contig[r2 >= 0.05]] = False
+
+    def called(self, flags: Flags) -> list[float]:
+        """The share found of each kind, and the number of noise variants called."""
+        found = [np.mean([flags[rows].any() for rows in kind]) for kind in self.proxies.values()]
+        return [*found, np.count_nonzero(flags & self.noise)]
+
+    def on_top(self, scores: Floats) -> list[float]:
+        """As `called`, for the top ranks. A planted SNP's neighbours in LD take up none of them."""
+        best = [scores[rows].max() for kind in self.proxies.values() for rows in kind]
+        limit = np.sort(np.append(scores[self.noise], best))[-TOP]
+        return self.called((scores >= limit) & (scores > 0))
+
+
+def compare_methods(study: Study, truth: Truth) -> Iterator[tuple[str, list[float]]]:
+    start = time.process_time()
+    found = analysis.analyse(study, Settings())
+    seconds = time.process_time() - start
+    p_cca = np.nan_to_num(found.p_cca, nan=1)
+    yield "Default: SIGNIFICANT", [*truth.called(found.significant), seconds]
+    yield "CCA: Bonferroni", [*truth.called(p_cca * len(p_cca) <= 0.05), np.nan]
+    yield "Default: SELECTED", [*truth.called(found.selected), np.nan]
+    pvim, selected, seconds = _paper_preset(study)
+    yield "Paper preset: SELECTED", [*truth.called(selected), seconds]
+    yield f"Default: top {TOP} by PVIM", [*truth.on_top(found.pvim), np.nan]
+    yield f"Paper preset: top {TOP} by PVIM", [*truth.on_top(pvim), np.nan]
+    yield f"CCA: top {TOP}", [*truth.on_top(-np.log(p_cca)), np.nan]
+
+
+def _paper_preset(study: Study) -> tuple[Floats, Flags, float]:
+    start = time.process_time()
+    try:
+        found = analysis.analyse(study, Settings(preset="paper", hubs=0, pairs=0))
+        pvim, selected = found.pvim, found.selected
+    except InputError:  # its LASSO kept nothing
+        pvim, selected = np.zeros(len(study.contig)), np.zeros(len(study.contig), dtype=bool)
+    return pvim, selected, time.process_time() - start
+
+
+def compare_settings(study: Study, truth: Truth) -> Iterator[tuple[str, list[float]]]:
+    """The time is that of the forest alone."""
+    scanned, screens = analysis.scan(study, Settings()), {}
+    for changes in ALTERNATIVES:
+        settings = Settings(**changes)
+        key = tuple(getattr(settings, name) for name in analysis.STEP_SETTINGS["screen"])
+        if key not in screens:
+            screens[key] = analysis.screen(study, scanned, settings)
+        start, pvim = time.process_time(), np.zeros(len(study.contig))
+        forest = analysis.build_forest(study, screens[key], settings)
+        pvim[screens[key].rows] = forest.importance(range(settings.trees)).pvim
+        flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
+        yield flags or "Default", [*truth.on_top(pvim), time.process_time() - start]
+
+
+def planted_cohorts(n_cohorts: int, real_ld: bool, seed: int) -> Iterator[tuple[Study, Truth]]:
+    mouse = cohorts.mouse_genome() if real_ld else None
+    for number in range(n_cohorts):
+        rng = random_stream(seed, "power", number)
+        if mouse is None:
+            genome = cohorts.independent_genome(N_SAMPLES, N_VARIANTS, rng)
+        else:
+            genome = cohorts.subset(mouse, rng.permutation(mouse.genotypes.n_samples)[:N_SAMPLES])
+        study, planted = cohorts.planted_cohort(genome, rng)
+        yield study, Truth(study, planted)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cohorts", type=int, default=100)
+    parser.add_argument("--real-ld", action="store_true", help="plant on the mouse genotypes")
+    parser.add_argument("--settings", action="store_true", help="compare forest settings")
+    parser.add_argument("--seed", type=int, default=1)
+    args = parser.parse_args()
+    logging.disable(logging.WARNING)
+    compare = compare_settings if args.settings else compare_methods
+    results = defaultdict(list)
+    with use_threads(1):
+        for study, truth in planted_cohorts(args.cohorts, args.real_ld, args.seed):
+            for name, values in compare(study, truth):
+                results[name].append(values)
+    rows = (
+        [name, *np.mean(values, axis=0)[:-1], _median_time(values)]
+        for name, values in results.items()
+    )
+    print_table(["", *map(str.capitalize, truth.proxies), "Noise variants", "CPU s"], rows)
+
+
+def _median_time(values: list[list[float]]) -> float | str:
+    """The median leaves out the first cohort's compiling."""
+    seconds = np.median(np.array(values)[:, -1])
+    return "" if np.isnan(seconds) else seconds
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""The quick tier of `python -m benchmarks.calibration`."""
+
+import numpy as np
+import pytest
+
+from benchmarks import calibration
+from mrfgwas.analysis import steps
+from mrfgwas.seeds import random_stream
+from mrfgwas.settings import Settings
+
+# A high alpha needs few permutations, and few cohorts then show a wrong rate.
+QUICK = Settings(
+    trees=20, prescreen_min=15, partners=5, hubs=2, cv_folds=2, pairs=2, permutations=4, alpha=0.2
+)
+SHAPE = 120, 300
+N_COHORTS = 25
+MOST_CALLS = calibration.highest_by_chance(N_COHORTS, QUICK.alpha, confidence=0.995)
+
+
+def null_studies(scenario):
+    draw = calibration.NULL_SCENARIOS[scenario]
+    return (draw(*SHAPE, random_stream(1, scenario, number)) for number in range(N_COHORTS))
+
+
+@pytest.mark.parametrize("scenario", calibration.NULL_SCENARIOS)
+def test_false_calls_stay_within_alpha(scenario, request):
+    if scenario == "real LD":
+        request.getfixturevalue("data")
+    calls = [calibration.false_calls(study, QUICK) for study in null_studies(scenario)]
+    significant, by_pvim, _, _ = np.sum(calls, axis=0)
+    assert significant <= MOST_CALLS
+    assert by_pvim <= MOST_CALLS
+
+
+def test_that_check_fails_if_permutations_skip_the_pre_screen(monkeypatch):
+    by_pvim = 0
+    for study in null_studies("normal traits"):
+        screened = steps.screen(study, steps.scan(study, QUICK), QUICK)
+        with monkeypatch.context() as patch:
+            patch.setattr(steps, "_screen", lambda *_, kept=screened: kept)
+            by_pvim += calibration.false_calls(study, QUICK)[1]
+    assert by_pvim > MOST_CALLS
+
+
+def test_strong_snps_do_not_get_others_called():
+    streams = (random_stream(1, "strong", number) for number in range(N_COHORTS))
+    studies = (calibration.with_strong_snps(250, SHAPE[1], rng) for rng in streams)
+    results = [calibration.calls_beside_strong_snps(*study, QUICK) for study in studies]
+    *families, false_share, power = np.sum(results, axis=0)
+    assert max(families) <= MOST_CALLS
+    assert false_share / N_COHORTS <= QUICK.alpha
+    assert power / N_COHORTS > 0.5

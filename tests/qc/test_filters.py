@@ -89,10 +89,10 @@ def test_y_counts_towards_the_missing_rate_of_males_only(source):
 
 
 def test_a_list_from_a_pipe_serves_both_passes(source, tmp_path):
-    genotypes, everyone = source([GOOD, calls_of(50, 40, 5, 5)]), np.arange(100)
+    genotypes, everyone = source([GOOD, calls_of(50, 40, 5, 5)], ID=["rs1", "rs2"]), np.arange(100)
     reading, writing = os.pipe()
     with os.fdopen(writing, "w") as pipe:
-        pipe.write("v1\n")
+        pipe.write("rs2\n")
     with os.fdopen(reading):
         settings = Settings(exclude=f"/dev/fd/{reading}")
         assert not missing_rates(genotypes, everyone, settings).any()

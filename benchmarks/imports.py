@@ -32,6 +32,7 @@ INPUTS = {
     "BGEN 1.2, 8 bits": ("bgen", "bgen", ["ref-first", *PLINK_FILTER]),
     "BGEN 1.2, phased, half haploid": ("x.bgen", "bgen", ["ref-first"]),
 }
+SHORTENED = {"VCF, GT:HDS:GP:DS": 4, "VCF, GT:DS": 2}  # so that each takes about as long
 
 
 def haplotype_dosages(n_samples: int, rng: np.random.Generator) -> Floats:
@@ -163,9 +164,10 @@ def library_reader(name: str, path: Path) -> tuple[str, Callable[[], object]]:
 def compare_commands(folder: Path, dosages: Floats, n_variants: int) -> Iterator[list[object]]:
     for name, (_, option, arguments) in INPUTS.items():
         run_qc(option, write_input(name, folder / "small", dosages, n_variants // 20))  # compiles
-        path = write_input(name, folder / "large", dosages, n_variants)
+        count = n_variants // SHORTENED.get(name, 1)
+        path = write_input(name, folder / "large", dosages, count)
         ours, theirs = run_qc(option, path), run_plink(option, path, arguments)
-        yield [name, ours.cpu, theirs.cpu, ours.cpu / theirs.cpu, ours.wall / theirs.wall]
+        yield [name, count, ours.cpu, theirs.cpu, ours.cpu / theirs.cpu, ours.wall / theirs.wall]
 
 
 def compare_libraries(folder: Path, n_calls: int) -> Iterator[list[object]]:
@@ -183,7 +185,7 @@ def compare_libraries(folder: Path, n_calls: int) -> Iterator[list[object]]:
 def compare_memory(folder: Path) -> Iterator[list[object]]:
     wanted = folder / "wanted.txt"
     wanted.write_text("".join(f"rs{index}\n" for index in range(KEPT_VARIANTS)))
-    for name in "VCF, GT:DS", "BGEN 1.2, 8 bits":
+    for name in "VCF, GT", "BGEN 1.2, 8 bits":
         end, option, _ = INPUTS[name]
         small, large = (folder / f"{size}.{end}" for size in ("small", "large"))
         few = [run_qc(option, path, "--extract", wanted) for path in (small, large)]
@@ -198,8 +200,8 @@ def main() -> None:
     dosages = haplotype_dosages(n_samples, np.random.default_rng(1))
     with tempfile.TemporaryDirectory() as name:
         folder, n_few = Path(name), n_variants // 20
-        print(f"{n_samples:,} samples x {n_variants:,} variants to a filtered bed, one thread\n")
-        header = ["Input", "mrfgwas qc, CPU s", "PLINK 2, CPU s", "CPU ratio", "Wall ratio"]
+        print(f"From {n_samples:,} samples to a filtered bed file, on one thread\n")
+        header = ["Input", "Variants", "mrfgwas, CPU s", "PLINK 2, CPU s", "Ratio", "Wall ratio"]
         print_table(header, compare_commands(folder, dosages, n_variants))
         print(f"Reading alone, {n_few:,} variants\n")
         header = ["Input", "Library", "mrfgwas, ns a call", "Library, ns a call", "Ratio"]

@@ -96,6 +96,7 @@ class GenotypeFile(ABC):
     n_variants_guess: int
     score_origin: str | None = None  # where INFO comes from, in words for the log
     call_origin: str | None = None  # what the posterior filter judges
+    hides_ploidy = False  # its dosages do not tell a haploid 1 from a heterozygote
 
     @abstractmethod
     def read(self, columns: Ints) -> Iterator[Batch]:

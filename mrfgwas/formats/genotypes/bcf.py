@@ -1,6 +1,7 @@
 """BCF, through cyvcf2."""
 
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -22,7 +23,7 @@ from mrfgwas.formats.genotypes.base import (
 )
 from mrfgwas.formats.genotypes.calling import FORMAT_KEYS, HARD_CALL, PROBABILITIES, Decoded
 from mrfgwas.formats.genotypes.streams import damaged, unpacked_size
-from mrfgwas.formats.genotypes.vcf_header import VcfHeader
+from mrfgwas.formats.genotypes.vcf_header import VcfHeader, hides_ploidy
 from mrfgwas.formats.genotypes.vcf_sites import SCORE_KEYS
 from mrfgwas.jit import kernel
 
@@ -52,13 +53,14 @@ class BcfFile(GenotypeFile):
         self.score_origin, self.call_origin = origins
         record_bytes = len(self.samples) * sum(_VALUE_BYTES.get(key, 4) for key in used)
         self.n_variants_guess = max(len(first), unpacked_size(path) // (_SITE_BYTES + record_bytes))
+        self.hides_ploidy = hides_ploidy(used)
 
     def read(self, columns: Ints) -> Iterator[Batch]:
         with self._opened() as reader:
             evidence = calling.new_evidence(len(self.samples))
             while records := list(islice(reader, variants_per_batch(len(self.samples)))):
                 sites, decoded = _read_sites(records), Decoded.empty(len(records), len(columns))
-                for row in np.flatnonzero(~sites.skipped()):
+                for row in np.flatnonzero(~sites.skipped()).tolist():
                     self._decode(records[row], evidence, columns, decoded, row)
                 yield finish_batch(sites, decoded)
 
@@ -68,8 +70,8 @@ class BcfFile(GenotypeFile):
         try:  # an absolute path, which htslib cannot take for an address
             with closing(self._library.VCF(os.fspath(path.absolute()))) as reader:
                 yield reader
-        except Exception as error:
-            if type(error) not in (Exception, OSError, UnicodeDecodeError):  # what cyvcf2 raises
+        except Exception as error:  # cyvcf2 raises many kinds, bare Exception among them
+            if "cyvcf2" not in traceback.extract_tb(error.__traceback__)[-1].filename:
                 raise
             raise damaged(path, "htslib cannot read it") from None
 
@@ -88,7 +90,9 @@ class BcfFile(GenotypeFile):
         for kind, values in [(HARD_CALL, np.empty((0, 0), dtype=np.float32)), *layers]:
             if (sample := _add_evidence(alleles, kind, values, evidence)) >= 0:
                 raise self._fault(record, self._header.invalid_cell(sample, FORMAT_KEYS[kind]))
-        calling.judge(evidence, columns, self._threshold, PROBABILITIES not in kinds, out, row)
+        calling.judge(
+            evidence, columns, self._threshold, np.bool_(PROBABILITIES not in kinds), out, row
+        )
         if not kinds:
             out.info[row] = np.nan
 

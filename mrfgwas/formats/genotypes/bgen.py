@@ -142,9 +142,9 @@ class BgenFile(GenotypeFile):
         return _Record(chrom, position, rsid, other_id, first, ",".join(others) or ".", stored)
 
     def _read_sites(self, records: list[_Record]) -> Sites:
-        chrom, position, *texts = np.array([record[:-1] for record in records], dtype=object).T
-        place = chrom, position.astype(np.int64)
-        return oxford.describe(self.files[0], *place, *texts, self._ref_allele)
+        chrom, pos, rsids, others, first, second = np.array([r[:-1] for r in records], object).T
+        site = chrom, pos.astype(np.int64), rsids, others, first, second
+        return oxford.describe(self.files[0], *site, self._ref_allele)
 
     def _decode(self, columns: Ints, records: list[_Record]) -> Batch:
         sites, decoded = self._read_sites(records), Decoded.empty(len(records), len(columns))

@@ -106,7 +106,7 @@ def _read_whole_bytes(values: Bytes, ploidies: Bytes, n_bits: int, evidence: Flo
             first, second = _two_bytes(values, 4 * sample), _two_bytes(values, 4 * sample + 2)
         scale = unit * np.float32(ploidies[sample] < _MISSING_FLAG)
         third = np.float32(np.int32(whole - first - second)) * scale
-        valid &= third >= 0
+        valid &= bool(third >= 0)
         p0, p1 = np.float32(np.int32(first)) * scale, np.float32(np.int32(second)) * scale
         put(evidence, sample, p0, p1, third, False)
     return valid

@@ -5,13 +5,15 @@ rows hold the probabilities of 0, 1 and 2 copies of A1, all zero for a missing c
 for a haploid sample, whose one allele counts twice.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from mrfgwas.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import MISSING
 from mrfgwas.jit import fast_kernel, inline_kernel, kernel
+
+Share: TypeAlias = float | np.float32
 
 # What a cell can hold, from the most to the least informative.
 PROBABILITIES, HAPLOTYPE_DOSAGES, DOSAGE, HARD_CALL = range(4)
@@ -46,7 +48,7 @@ def new_evidence(n_samples: int) -> Floats:
 
 
 @inline_kernel
-def put(evidence: Floats, sample: int, p0: float, p1: float, p2: float, haploid: bool) -> None:
+def put(evidence: Floats, sample: int, p0: Share, p1: Share, p2: Share, haploid: bool) -> None:
     column = np.uint64(sample)
     evidence[0, column], evidence[1, column], evidence[2, column] = p0, p1, p2
     evidence[_HAPLOID, column] = haploid
@@ -97,7 +99,12 @@ def interpret(
 
 @kernel
 def judge(
-    evidence: Floats, columns: Ints, threshold: float, from_dosages: bool, out: Decoded, row: int
+    evidence: Floats,
+    columns: Ints,
+    threshold: float,
+    from_dosages: np.bool_,
+    out: Decoded,
+    row: int,
 ) -> None:
     """Fill one row of `out` for the samples in rising `columns`. This overwrites `evidence`."""
     if len(columns) < evidence.shape[1]:
@@ -123,7 +130,7 @@ def _call(evidence: Floats, least: np.float32, calls: Bytes) -> int:
 
 
 @fast_kernel
-def _score(evidence: Floats, n_samples: int, from_dosages: bool) -> float:
+def _score(evidence: Floats, n_samples: int, from_dosages: np.bool_) -> float:
     """IMPUTE's INFO (Marchini and Howie 2010) from probabilities, or MaCH's r2 from dosages."""
     n_called = n_haploid = total = squares = doubt = 0.0
     for sample in range(n_samples):
@@ -132,7 +139,7 @@ def _score(evidence: Floats, n_samples: int, from_dosages: bool) -> float:
         called = np.float32(mass > 0)
         scale = called / (mass + (np.float32(1) - called))
         dosage = np.float64((p1 + p2 + p2) * scale)
-        n_called += called
+        n_called += np.float64(called)
         n_haploid += called * evidence[_HAPLOID, sample]
         total += dosage
         squares += dosage * dosage

@@ -88,7 +88,7 @@ def _read_hard_calls(text: Bytes, at: int, end: int, place: int, calls: Bytes) -
             return sample, most
         calls[sample], most = call, max(most, ploidy)
         at = _cell_end(text, at) + 1
-    return -1 if at == end + 1 else len(calls) - 1, most
+    return -1 if at > end else len(calls) - 1, most
 
 
 @kernel
@@ -118,7 +118,7 @@ def _read_imputed(
             return sample, most
         put(evidence, sample, p0, p1, p2, haploid)
         at, most = _cell_end(text, stop) + 1, max(most, ploidy)
-    return -1 if at == end + 1 else n_samples - 1, most
+    return -1 if at > end else n_samples - 1, most
 
 
 @inline_kernel
@@ -128,7 +128,7 @@ def _ends_field(byte: int) -> bool:
 
 @inline_kernel
 def _cell_end(text: Bytes, at: int) -> int:
-    while byte_at(text, at) > SPACE:
+    while byte_at(text, at) >= SPACE:  # a text field may hold spaces
         at += 1
     return at
 
@@ -136,7 +136,7 @@ def _cell_end(text: Bytes, at: int) -> int:
 @inline_kernel
 def _find_field(text: Bytes, at: int, place: int) -> int:
     """The start of a cell's field, or the cell's end if the last fields are left off."""
-    while place and byte_at(text, at) > SPACE:
+    while place and byte_at(text, at) >= SPACE:
         place -= byte_at(text, at) == COLON
         at += 1
     return at

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.formats.contigs import normalise_contig
 from mrfgwas.formats.genotypes.base import Sites
-from mrfgwas.formats.genotypes.info_layouts import ScoreRows, read_scores
+from mrfgwas.formats.genotypes.info_layouts import ScoreRows, no_scores, read_scores
 from mrfgwas.formats.genotypes.lines import Texts
 from mrfgwas.formats.genotypes.oxford import NO_NAME, infer_chromosomes
 
@@ -30,13 +30,14 @@ _ODD_MULTIPLIER = np.uint64(0x9E37_79B9_7F4A_7C15)
 class InfoFiles:
     def __init__(self, paths: Sequence[Path]) -> None:
         self.paths = paths
-        layouts = {}
+        layouts = []
         for path in paths:
             name, chunks = read_scores(path)
-            next(chunks, None)  # finds a wrong file before the long work
-            layouts[name] = None
+            if next(chunks, None) is None:  # also finds a wrong file before the long work
+                raise no_scores(path)
+            layouts.append(name)
         which = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
-        self.origin = f"read from {which} ({', '.join(layouts)})"
+        self.origin = f"read from {which} ({', '.join(dict.fromkeys(layouts))})"
 
     def scores(self, sites: Sites) -> Floats:
         """By ID or else by place, with the alleles in either order. NaN where no row matches."""

@@ -11,6 +11,7 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import scan, vcf_sites
 from mrfgwas.formats.genotypes.lines import Fields, Lines, Texts, is_value, read_below_header
+from mrfgwas.formats.genotypes.streams import damaged
 
 _HEADINGS = {  # for each column, its names from the most to the least telling
     "score": ("rsq", "info", "r2", "dr2", "info_score", "impute_info", "score"),
@@ -59,16 +60,14 @@ def read_scores(path: Path) -> tuple[str, Iterator[ScoreRows]]:
     header, chunks = read_below_header(path)
     first = next(chunks, None)
     if first is None:
-        raise InputError("the file holds no scores. Is it cut short?", path)
+        raise no_scores(path)
     above = header[-1].lstrip("#") if header else ""
     if above.split()[:5] == ["CHROM", "POS", "ID", "REF", "ALT"] and "=" in first.line(0):
         names = above.split("\t")
         if "INFO" in names:
             return "sites VCF", (_vcf_rows(lines, names) for lines in chain([first], chunks))
     line = first.line(0)
-    separator = next((ord(mark) for mark in ",;" if mark in line), scan.WHITE_SPACE)
-    if len(line.split()) > 1:
-        separator = scan.WHITE_SPACE
+    separator = _separator(line)
     cells, cells_above = (_headings(text, separator) for text in (line, above))
     if layout := _from_headings(cells):
         first = first[1:]
@@ -78,8 +77,22 @@ def read_scores(path: Path) -> tuple[str, Iterator[ScoreRows]]:
     return layout.name, (_table_rows(chunk.unquoted(), layout) for chunk in fields)
 
 
+def no_scores(path: Path) -> InputError:
+    return damaged(path, "it holds no scores")
+
+
+def _separator(line: str) -> int:
+    """White space merges, so a mark that can show an empty cell comes first."""
+    if "\t" in line:
+        return scan.TAB
+    for mark in ",;":
+        if mark in line and not any(" " in cell.strip() for cell in line.split(mark)):
+            return ord(mark)
+    return scan.WHITE_SPACE
+
+
 def _headings(line: str, separator: int) -> list[str]:
-    return [cell.strip('"').lower() for cell in line.split(chr(separator) if separator else None)]
+    return [cell.strip('" ').lower() for cell in line.split(chr(separator) if separator else None)]
 
 
 def _from_headings(cells: list[str]) -> _Layout | None:

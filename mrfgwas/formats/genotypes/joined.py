@@ -8,6 +8,7 @@ import pandas as pd
 
 from mrfgwas.arrays import Ints
 from mrfgwas.errors import InputError
+from mrfgwas.formats.contigs import normalise_contig
 from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile, Sites
 from mrfgwas.formats.genotypes.samples import label
 from mrfgwas.formats.genotypes.scores import Scores
@@ -40,17 +41,27 @@ class JoinedFiles:
         chosen = [columns[sample_index] for columns in self._columns]
         for part, columns in zip(self._parts, chosen, strict=True):
             self._check_present(part, sample_index[columns < 0])
-        n_scored = n_analysed = 0
+        self._scores.start()
         for part, columns in zip(self._parts, chosen, strict=True):
-            rising = np.sort(columns)
-            order = np.searchsorted(rising, columns)
-            for sites, genotypes in _gathered(part.read(rising)):
-                skipped = sites.skipped()
-                genotypes.packed[skipped] = _ALL_MISSING
-                n_scored += np.count_nonzero(self._scores.fill(sites) & ~skipped)
-                n_analysed += np.count_nonzero(~skipped)
-                yield VariantBlock(sites.frame(), genotypes.take_samples(order))
-        self._scores.review(n_scored, n_analysed)
+            yield from self._blocks_of(part, columns)
+        self._scores.review()
+
+    def _blocks_of(self, part: GenotypeFile, columns: Ints) -> Iterator[VariantBlock]:
+        contigs: set[str] = set()
+        rising = np.sort(columns)
+        order = np.searchsorted(rising, columns)
+        for sites, genotypes in _gathered(part.read(rising)):
+            genotypes.packed[sites.skipped()] = _ALL_MISSING
+            self._scores.fill(sites)
+            if part.hides_ploidy:
+                contigs.update(sites.chrom)
+            yield VariantBlock(sites.frame(), genotypes.take_samples(order))
+        if {"X", "Y"} & set(map(normalise_contig, contigs)):
+            log.warning(
+                "%s has only DS on a sex chromosome, so a haploid dosage of 1 is read as a "
+                "heterozygote. Give a file that also has GT, HDS or GP",
+                part.files[0],
+            )
 
     def _find_samples(self, part: GenotypeFile) -> Ints:
         """Where each sample of the run lies in this file, or -1."""

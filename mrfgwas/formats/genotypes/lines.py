@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -24,6 +25,7 @@ Texts: TypeAlias = NDArray[np.object_]
 CHUNK_BYTES = 2**21
 LONGEST_LINE = 2**27  # 128 MiB: over 250 bytes for each of half a million samples
 
+_FIELD = re.compile(rb"[^\0- ]+")  # as `scan.find_fields` sees one
 _NO_NUMBER = {"", ".", "-", "na", "nan", "-nan", "n/a"}
 
 
@@ -58,13 +60,14 @@ class Lines:
         """Find the first `n_fields` of each line. The caller checks the `n_more` that follow."""
         spans = np.empty((n_fields + (not n_more), 2, len(self)), dtype=np.int64)
         counts = np.empty(len(self), dtype=np.int64)
-        scan.find_fields(self.text, self.starts, self.ends, separator, spans, counts)
+        scan.find_fields(self.text, self.starts, self.ends, separator, n_fields, spans, counts)
         for row in np.flatnonzero(counts != n_fields)[:1]:
             raise self.wrong_width(row, n_fields + n_more, separator)
         return Fields(self, spans[:n_fields])
 
     def wrong_width(self, row: int, expected: int, separator: int) -> InputError:
-        found = len(self.line(row).split(chr(separator) if separator else None))
+        line = self.text[self.starts[row] : self.ends[row]].tobytes()
+        found = len(line.split(bytes([separator])) if separator else _FIELD.findall(line))
         return self.error(
             row,
             f"expected {expected:,} fields but found {found:,}. Correct the line or, if the file "
@@ -81,10 +84,14 @@ class Fields:
     spans: Ints  # (field, start or end, line)
 
     def unquoted(self) -> "Fields":
-        """Without the quotes that R and spreadsheets put around text."""
-        starts, ends = self.spans[:, 0], self.spans[:, 1]
-        quoted = (ends - starts > 1) & (self.lines.text[starts] == ord('"'))
-        return Fields(self.lines, np.stack([starts + quoted, ends - quoted], axis=1))
+        """Without the quotes and spaces that people, R and spreadsheets put around a value."""
+        spans, wrapping = self.spans.copy(), np.isin(np.arange(256), list(b'" '))
+        starts, ends = spans[:, 0], spans[:, 1]
+        while (wrapped := (starts < ends) & wrapping[self.lines.text[starts]]).any():
+            starts += wrapped
+        while (wrapped := (starts < ends) & wrapping[self.lines.text[ends - 1]]).any():
+            ends -= wrapped
+        return Fields(self.lines, spans)
 
     def texts(self, column: int, rows: Ints | slice = slice(None)) -> Texts:
         starts, ends = (np.ascontiguousarray(edge[rows]) for edge in self.spans[column])
@@ -102,7 +109,7 @@ class Fields:
     def run_starts(self, column: int) -> Ints:
         """The rows at which a column takes a new value."""
         changed = np.ones(len(self.lines), dtype=np.bool_)
-        scan.mark_changes(self.lines.text, *self.spans[column], changed)
+        scan.mark_changes(*self._column(column), changed)
         return np.flatnonzero(changed)
 
     def repeated_texts(self, column: int) -> Texts:
@@ -113,9 +120,9 @@ class Fields:
     def numbers(self, column: int, meaning: str) -> Floats:
         """NaN where the field says that there is no value. Other text is an error."""
         values = np.empty(len(self.lines))
-        scan.read_numbers(self.lines.text, *self.spans[column], values)
+        scan.read_numbers(*self._column(column), values)
         rows = np.flatnonzero(np.isnan(values))
-        for row, text in zip(rows, self.texts(column, rows), strict=True):
+        for row, text in zip(rows.tolist(), self.texts(column, rows), strict=True):
             if text.lower() not in _NO_NUMBER:
                 message = f"expected {meaning} in field {column + 1} but found {text[:40]!r}."
                 raise self.lines.error(row, f"{message} Correct the line.")
@@ -131,8 +138,11 @@ class Fields:
         """The values of one key of a VCF's INFO column, or NaN."""
         values = np.empty(len(self.lines))
         pattern = np.frombuffer(f"{key}=".encode(), dtype=np.uint8)
-        scan.read_keyed_numbers(self.lines.text, *self.spans[column], pattern, values)
+        scan.read_keyed_numbers(*self._column(column), pattern, values)
         return values
+
+    def _column(self, column: int) -> tuple[Bytes, Ints, Ints]:
+        return self.lines.text, self.spans[column, 0], self.spans[column, 1]
 
 
 def read_lines(path: Path) -> Iterator[Lines]:
@@ -205,8 +215,9 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
 
 
 def _as_utf8(pieces: Iterator[bytes], path: Path) -> Iterator[bytes]:
-    """Undo what Windows programs do to a text that they save."""
+    """Undo what Windows and old Mac programs do to a text that they save."""
     first = next(filter(None, pieces), b"")
-    if first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    returns_only = b"\n" not in first and first.count(b"\r") > 1
+    if returns_only or first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return map(str.encode, decode_blocks(chain([first], pieces), str(path), None))
     return chain([first.removeprefix(codecs.BOM_UTF8)], pieces)

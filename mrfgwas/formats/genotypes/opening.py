@@ -30,6 +30,7 @@ def open_genotypes(settings: Settings) -> GenotypeSource:
     asked = settings.min_posterior
     threshold = DEFAULT_MIN_POSTERIOR if asked is None else asked
     parts = _open_files(settings, threshold)
+    _announce(parts)
     info_paths = expand(settings.info_file, chromosomes=settings.chr)
     scores = Scores(parts, info_paths, needed=bool(settings.min_info))
     if origins := dict.fromkeys(part.call_origin for part in parts if part.call_origin):
@@ -44,6 +45,14 @@ def open_genotypes(settings: Settings) -> GenotypeSource:
     else:
         log.info("The genotypes are hard calls, so no posterior filter applies")
     return JoinedFiles(parts, scores)
+
+
+def _announce(parts: Sequence[GenotypeFile]) -> None:
+    first, last = parts[0].files[0], parts[-1].files[0]
+    names = f"{len(parts)} files, {first.name} to {last.name}" if len(parts) > 1 else first.name
+    about = "about " if any(part.n_variants is None for part in parts) else ""
+    n_variants, n_samples = sum(part.n_variants_guess for part in parts), len(parts[0].samples)
+    log.info(f"Genotypes: {n_samples:,} samples and {about}{n_variants:,} variants in {names}")
 
 
 def _open_files(settings: Settings, threshold: float) -> Sequence[GenotypeFile]:

@@ -96,7 +96,8 @@ class Plink1File(GenotypeFile):
                 bed,
             )
         if slot and len(rows) >= _ROWS_TO_CONVINCE and not (ends >> 2 * slot).any():
-            counts = sum(self._read_rows(file, row, 1).class_counts()[0] for row in rows)
+            probed = [self._read_rows(file, row, 1) for row in rows]
+            counts = PackedGenotypes.concatenate(probed).class_counts().sum(axis=0)
             if counts[2] < counts[0]:  # else a reference line may well hold A1 throughout
                 raise InputError(
                     f"it seems to hold fewer than the {n_samples:,} samples of {fam.name}, whose "
@@ -129,7 +130,7 @@ def _to_bed(genotypes: PackedGenotypes) -> Bytes:
     flipped = genotypes.packed[:, : -(-genotypes.n_samples // 4)] ^ (_LOW_BITS << 1)
     stored = flipped ^ (flipped >> 1 & _LOW_BITS)
     stored[:, -1] &= 255 >> 2 * (-genotypes.n_samples % 4)
-    return stored
+    return stored.astype(np.uint8, copy=False)
 
 
 def write_plink1(

@@ -109,9 +109,12 @@ def trim_lines(text: Bytes, starts: Ints, ends: Ints) -> None:
 
 @kernel
 def find_fields(
-    text: Bytes, starts: Ints, ends: Ints, separator: int, spans: Ints, counts: Ints
+    text: Bytes, starts: Ints, ends: Ints, separator: int, n_wanted: int, spans: Ints, counts: Ints
 ) -> None:
-    """Fill spans (field, start or end, line) for as many leading fields as it has room for."""
+    """Fill spans (field, start or end, line) for as many leading fields as it has room for.
+
+    Empty fields at the end of a line count only as far as they are wanted.
+    """
     for line in range(len(starts)):
         at, end, count = starts[line], ends[line], 0
         while at < end and count < len(spans):
@@ -126,6 +129,10 @@ def find_fields(
                 while at < end and byte_at(text, at) != separator:
                     at += 1
             spans[count, 1, line] = at
+            at += 1
+            count += 1
+        while count < n_wanted and byte_at(text, at - 1) == separator:
+            spans[count, 0, line] = spans[count, 1, line] = at
             at += 1
             count += 1
         counts[line] = count

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mrfgwas.arrays import Flags
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.base import GenotypeFile, Sites
 from mrfgwas.formats.genotypes.info import InfoFiles
@@ -30,16 +29,20 @@ class Scores:
         else:
             log.info("The genotypes have no imputation scores, so no INFO filter applies")
 
-    def fill(self, sites: Sites) -> Flags:
-        """Put in the scores of the side files. Flag the sites that the run's origin covers."""
-        if self._side is None:
-            return ~np.isnan(sites.info)
-        scores = self._side.scores(sites)
-        np.copyto(sites.info, scores, where=~np.isnan(scores))
-        return ~np.isnan(scores)
+    def start(self) -> None:
+        self._n_scored = self._n_variants = 0
 
-    def review(self, n_scored: int, n_variants: int) -> None:
+    def fill(self, sites: Sites) -> None:
+        """Put in the scores of the side files, and count the sites that have one."""
+        scores = self._side.scores(sites) if self._side else sites.info
+        scored, usable = ~np.isnan(scores), ~sites.skipped()
+        np.copyto(sites.info, scores, where=scored)
+        self._n_scored += int((scored & usable).sum())
+        self._n_variants += int(usable.sum())
+
+    def review(self) -> None:
         """Only a full read shows how many variants have a score."""
+        n_scored, n_variants = self._n_scored, self._n_variants
         if self._side and n_variants and not n_scored:
             raise InputError(
                 f"none of its scores matches a variant of {self._genotypes.name}, by ID or by "

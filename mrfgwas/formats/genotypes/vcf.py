@@ -16,7 +16,7 @@ from mrfgwas.formats.genotypes.cells import read_vcf_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_below_header
 from mrfgwas.formats.genotypes.scan import TAB
 from mrfgwas.formats.genotypes.streams import damaged
-from mrfgwas.formats.genotypes.vcf_header import VcfHeader
+from mrfgwas.formats.genotypes.vcf_header import VcfHeader, hides_ploidy
 from mrfgwas.formats.genotypes.vcf_sites import FORMAT
 from mrfgwas.parallel import thread_map
 
@@ -39,6 +39,7 @@ class VcfFile(GenotypeFile):
         stated = vcf_sites.score_key(fields, vcf_sites.INFO)
         more_follow = self.n_variants_guess > len(first)
         self.score_origin, self.call_origin = self._header.origins(stated, used, more_follow)
+        self.hides_ploidy = hides_ploidy(used)
 
     def read(self, columns: Ints) -> Iterator[Batch]:
         return thread_map(partial(self._decode, columns), read_below_header(self.files[0])[1])

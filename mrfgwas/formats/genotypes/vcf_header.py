@@ -58,3 +58,7 @@ class VcfHeader:
 
     def _first_declared(self, kind: str, keys: Sequence[str]) -> str | None:
         return next((key for key in keys if (kind, key) in self._declared), None)
+
+
+def hides_ploidy(used: Collection[str]) -> bool:
+    return [key for key in FORMAT_KEYS if key in used] == ["DS"]

@@ -62,6 +62,14 @@ def test_impute2_without_alleles_has_its_score_in_another_column(scores_from):
     assert scores_from(text)[0] == 0.7
 
 
+@pytest.mark.parametrize("gap", ["\t", ",", " ; "])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_an_empty_cell_is_no_score_and_shifts_nothing(scores_from, gap, end):
+    rows = [["SNP", "MAF", "Rsq"], ["rs1", "", "0.7"], ["rs3", "0.2", ""], ["rs4", "0.2", "0.9"]]
+    found = scores_from("".join(gap.join(row) + end for row in rows))
+    assert_array_equal(found, [0.7, np.nan, np.nan, np.nan, 0.9])
+
+
 def test_a_disputed_or_absent_score_is_none_and_is_counted(scores_from, caplog):
     found = scores_from("ID INFO\nrs1 0.5\nrs1 0.5\nrs2 0.2\nrs2 0.9\nrs3 NA\n")
     assert_array_equal(found, [0.5, *[np.nan] * 4])
@@ -72,7 +80,7 @@ def test_a_disputed_or_absent_score_is_none_and_is_counted(scores_from, caplog):
     ("text", "message"),
     [
         ("rs7 0.5\n", "none of its scores matches"),
-        ("ID INFO\n", "none of its scores matches"),
+        ("ID INFO\n", "holds no scores"),
         ("rs1 0.5\nrs2 0,5\n", "line 2: expected an imputation score"),
         ("rs1 0.5\nrs2\n", "line 2: expected 2 fields but found 1"),
         ("rs1 100\nrs2 200\n", "line 1: 100 is no imputation score"),

@@ -119,10 +119,11 @@ def test_minimac4_in_and_an_annotated_ranking_out(rank, data, tool, tmp_path):
     )  # pruning may keep a proxy
     assert table.GENE[0] == "PSMF1"
     uncertain = (query(tool, path, "GP").max(axis=2) < 0.9)[sites.R2 >= 0.5]
-    group = json.loads((tmp_path / "run.json").read_text())["groups"]["all"]
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    group = manifest["groups"]["all"]
     assert group["dropped"]["info"] == (sites.R2 < 0.5).sum() > 0
     assert group["dropped"]["geno"] == (uncertain.mean(axis=1) > 0.1).sum() > 0
-    assert group["uncertain_calls"] == uncertain.sum()
+    assert manifest["uncertain_calls"] == uncertain.sum()
     assert "INFO is read from the R2 field" in (tmp_path / "run.log").read_text()
 
 
@@ -142,6 +143,12 @@ def test_haploid_calls_are_coded_0_and_2_from_every_format(qc, in_every_format, 
         choices[keys] = {"vcf": imputed}
     for options in choices.values():
         assert qc(options, *NO_FILTERS).calls[0].tolist() == [0, 2, 0, MISSING, 0, 1, 0, 2]
+
+
+def test_dosages_that_hide_the_ploidy_of_x_are_warned_of(qc, tmp_path):
+    for contig in "1", "X":
+        vcf = write_vcf(tmp_path / "a.vcf", [f"{contig} 1 a A G . . . DS 0 1 2"])
+        assert ("read as a heterozygote" in qc({"vcf": vcf}).stderr) == (contig == "X")
 
 
 def test_sites_without_two_alleles_are_skipped_and_counted(qc, in_every_format, tmp_path):

@@ -160,6 +160,12 @@ def test_haploid_info_is_measured_against_haploid_variance(tmp_path):
     assert info[0] == pytest.approx(0, abs=1e-6)
 
 
+def test_a_text_field_may_hold_spaces(tmp_path):
+    path = write_vcf(tmp_path / "a.vcf", [SITE + "GT:FT:DS 0/1:a~b:1.5 1/1:a~b:2"])
+    path.write_text(path.read_text().replace("~", " "))
+    assert_array_equal(read_all(vcf=path).calls, [[MISSING, 2]])
+
+
 def test_phred_scaled_gp_is_not_taken_for_probabilities(tmp_path):
     header = VCF_HEADER.replace('G,Type=Float,Description="', 'G,Type=Float,Description="Phred')
     path = write_vcf(tmp_path / "a.vcf", [SITE + "GT:GP 0/0:0,30,60 0/1:1,0,1"], header=header)

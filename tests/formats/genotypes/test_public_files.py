@@ -176,14 +176,20 @@ def test_oxford_formats_agree_with_plink2(data, plink_calls, name):
 
 
 @pytest.mark.parametrize("name", ["bgen_v12", "bgen_v13"])
-def test_phased_bgen_follows_the_haplotype_dosages_that_plink2_reads(data, tool, tmp_path, name):
-    """PLINK's own certainty filter treats phased input otherwise, so the rule is applied here."""
+def test_phased_bgen_agrees_with_its_library_and_with_plink2(data, plink_calls, name):
     path, sample = (data / "imputed" / f"{name}.{suffix}" for suffix in ("bgen", "sample"))
-    export = ["--export", "vcf", "vcf-dosage=HDS-force", "--out", tmp_path / "plink"]
-    plink2(tool, "--bgen", path, "ref-first", "--sample", sample, *export)
-    a, b = np.moveaxis(query(tool, tmp_path / "plink.vcf", "HDS"), 2, 0)
-    expected = call_slowly(np.stack([(1 - a) * (1 - b), a + b - 2 * a * b, a * b], axis=2))
-    assert_array_equal(read_all(bgen=path, sample=sample).calls, expected)
+    calls = read_all(bgen=path, sample=sample).calls
+    for row, variant in zip(calls, BgenReader(path), strict=True):
+        values = variant.probabilities
+        if variant.is_phased:
+            a0, a1, b0, b1 = values.T
+            values = np.transpose([a0 * b0, a0 * b1 + a1 * b0, a1 * b1])
+        assert_array_equal(row, call_slowly(values))
+    # PLINK 2 judges the certainty of phased input otherwise, so it only names the calls.
+    theirs = plink_calls(
+        "--bgen", path, "ref-first", "--sample", sample, "--hard-call-threshold", 0.4
+    )
+    assert_array_equal(calls[calls != MISSING], theirs[calls != MISSING])
 
 
 @pytest.mark.parametrize("name", ["8bits", "16bits", "16bits.zstd", "v11"])

@@ -37,7 +37,7 @@ def principal_components(genotypes: PackedGenotypes, k: int, seed: int) -> Float
     variance = -coding[:, :1] * coding[:, 2:3] / 2  # 2 f (1 - f)
     coding /= np.sqrt(np.where(variance > 0, variance, np.inf))
     values, vectors = _leading_eigenpairs(genotypes, coding, k, random_stream(seed, "components"))
-    _check_rank(k, np.count_nonzero(values > _NEGLIGIBLE * values[0]), genotypes)
+    _check_rank(k, int(np.sum(values > _NEGLIGIBLE * values[0])), genotypes)
     return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(k)])
 
 
@@ -53,7 +53,7 @@ def _leading_eigenpairs(
     genotypes: PackedGenotypes, coding: Floats, k: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     n_samples = genotypes.n_samples
-    block = rng.standard_normal((n_samples, -(-k // _PANEL) * _PANEL))
+    block: Floats = rng.standard_normal((n_samples, -(-k // _PANEL) * _PANEL))
     space = images = np.empty((n_samples, 0))
     with track("Finding principal components", None) as advance:
         for _ in range(MAX_ITERATIONS):

@@ -28,7 +28,7 @@ def descend(
     Returns the residual, and whether an epoch passed in which no feature's gradient was further
     than `tolerance * threshold` from optimal. Arrays are float32; features have variance near 1.
     """
-    residual = traits - features.T @ coefficients
+    residual: Floats = traits - features.T @ coefficients
     blocks = [
         (features[rows], features[rows] @ features[rows].T, coefficients[rows])
         for rows in spans(len(features), _BLOCK_FEATURES)

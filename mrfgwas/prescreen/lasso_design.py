@@ -4,8 +4,8 @@ A feature that the covariates explain wholly, such as a constant one, becomes ze
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -19,29 +19,44 @@ _BLOCK_VALUES = 2**19  # floats in a block; a design as small as one is quicker 
 _LEAST_VARIANCE_LEFT = 1e-6  # of a feature's own; float32 products cannot resolve less
 
 
-class Design(Protocol):
-    """A float32 matrix (n_features, n_samples), which need not exist in memory."""
+@dataclass(frozen=True)
+class Design:
+    """A float32 matrix (n_features, n_samples): a view, which copies nothing until it is used."""
+
+    source: "_Genotypes | _Floats"
+    rows: Ints
+    samples: Ints
 
     @property
-    def n_features(self) -> int: ...
+    def n_features(self) -> int:
+        return len(self.rows)
 
-    def take(self, rows: Ints | slice, samples: Ints | None = None) -> Self:
-        """Some features in some (rising) samples, with their values unchanged."""
+    def take(self, rows: Ints | slice) -> Self:
+        return replace(self, rows=self.rows[rows])
+
+    def take_samples(self, samples: Ints) -> Self:
+        """Some (rising) samples, with their values unchanged."""
+        return replace(self, samples=self.samples[samples])
 
     def dense(self) -> Floats:
         """The values themselves: for a working set, never the genome."""
+        return self.source.dense(self.rows, self.samples)
 
     def times(self, matrix: Floats) -> Floats:
         """The product with `matrix` (n_samples, n_columns): for a block, as it is held whole."""
+        return self.source.times(self.rows, self.samples, matrix)
 
 
 def standardise(features: PackedGenotypes | Floats, basis: Floats) -> Design:
     """`basis` (n_samples, n_covariates) is orthonormal, and its span holds the intercept."""
+    samples = np.arange(len(basis))
     if not isinstance(features, PackedGenotypes):
-        return _standardise_floats(features, basis)
-    design = _standardise_genotypes(features, basis)
+        return Design(_standardise_floats(features, basis), np.arange(len(features)), samples)
+    design = Design(
+        _standardise_genotypes(features, basis), np.arange(features.n_variants), samples
+    )
     is_small = features.n_variants * features.n_samples <= _BLOCK_VALUES
-    return _FloatDesign(design.dense()) if is_small else design
+    return replace(design, source=_Floats(design.dense())) if is_small else design
 
 
 def product_norms(design: Design, products: Callable[[Design], Floats]) -> Floats:
@@ -56,7 +71,7 @@ def product_norms(design: Design, products: Callable[[Design], Floats]) -> Float
 
 
 @dataclass(frozen=True)
-class _GenotypeDesign:
+class _Genotypes:
     """The matrix `expand(genotypes, coding) - loadings @ basis.T`."""
 
     genotypes: PackedGenotypes
@@ -64,50 +79,38 @@ class _GenotypeDesign:
     loadings: Floats  # (n_variants, n_covariates)
     basis: Floats  # (n_samples, n_covariates)
 
-    @property
-    def n_features(self) -> int:
-        return self.genotypes.n_variants
-
-    def take(self, rows: Ints | slice, samples: Ints | None = None) -> Self:
-        genotypes, basis = self.genotypes.take_variants(rows), self.basis
-        if samples is not None:
-            genotypes, basis = genotypes.take_samples(samples), basis[samples]
-        return type(self)(genotypes, self.coding[rows], self.loadings[rows], basis)
-
-    def dense(self) -> Floats:
-        values = expand(self.genotypes, self.coding)
+    def dense(self, rows: Ints, samples: Ints) -> Floats:
+        values = expand(self._calls(rows, samples), self.coding[rows])
         if self.basis.size:
-            for rows in _blocks(values):
-                values[rows] -= self.loadings[rows] @ self.basis.T
+            basis = self.basis[samples]
+            for block in _blocks(values):
+                values[block] -= self.loadings[rows[block]] @ basis.T
         return values
 
-    def times(self, matrix: Floats) -> Floats:
-        product = multiply(self.genotypes, self.coding, matrix)
+    def times(self, rows: Ints, samples: Ints, matrix: Floats) -> Floats:
+        product = multiply(self._calls(rows, samples), self.coding[rows], matrix)
         if self.basis.size:
-            product -= self.loadings @ (self.basis.T @ matrix)
+            product -= self.loadings[rows] @ (self.basis[samples].T @ matrix)
         return product
+
+    def _calls(self, rows: Ints, samples: Ints) -> PackedGenotypes:
+        return self.genotypes.take_variants(rows).take_samples(samples)
 
 
 @dataclass(frozen=True)
-class _FloatDesign:
+class _Floats:
     values: Floats
 
-    @property
-    def n_features(self) -> int:
-        return len(self.values)
+    def dense(self, rows: Ints, samples: Ints) -> Floats:
+        return self.values[rows].take(samples, axis=1)
 
-    def take(self, rows: Ints | slice, samples: Ints | None = None) -> Self:
-        values = self.values[rows]
-        return type(self)(values if samples is None else values.take(samples, axis=1))
-
-    def dense(self) -> Floats:
-        return self.values
-
-    def times(self, matrix: Floats) -> Floats:
-        return self.values @ matrix
+    def times(self, rows: Ints, samples: Ints, matrix: Floats) -> Floats:
+        padded = np.zeros((self.values.shape[1], matrix.shape[1]), dtype=np.float32)
+        padded[samples] = matrix  # quicker than picking the samples out of every feature
+        return self.values[rows] @ padded
 
 
-def _standardise_genotypes(genotypes: PackedGenotypes, basis: Floats) -> Design:
+def _standardise_genotypes(genotypes: PackedGenotypes, basis: Floats) -> _Genotypes:
     counts = genotypes.class_counts()
     coding = centred_coding(counts)
     squares = counts * coding**2
@@ -119,10 +122,10 @@ def _standardise_genotypes(genotypes: PackedGenotypes, basis: Floats) -> Design:
     left = total - np.einsum("vc,vc->v", loadings, loadings)
     scale = _scales(left, total, genotypes.n_samples)
     coding, loadings = (scale * coding).astype(np.float32), (scale * loadings).astype(np.float32)
-    return _GenotypeDesign(genotypes, coding, loadings, basis.astype(np.float32))
+    return _Genotypes(genotypes, coding, loadings, basis.astype(np.float32))
 
 
-def _standardise_floats(features: Floats, basis: Floats) -> Design:
+def _standardise_floats(features: Floats, basis: Floats) -> _Floats:
     values = np.empty(features.shape, dtype=np.float32)
     for rows in _blocks(features):
         block = features[rows].astype(np.float64)
@@ -133,7 +136,7 @@ def _standardise_floats(features: Floats, basis: Floats) -> Design:
         total = np.einsum("vs,vs->v", block, block)
         block -= (block @ basis) @ basis.T
         values[rows] = block * _scales(np.einsum("vs,vs->v", block, block), total, len(basis))
-    return _FloatDesign(values)
+    return _Floats(values)
 
 
 def _scales(left: Floats, total: Floats, n_samples: int) -> Floats:

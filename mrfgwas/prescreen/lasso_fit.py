@@ -6,7 +6,7 @@ A feature's *pull* is the norm of its covariance with the residual. At the optim
 penalty in active features and is no larger in the rest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from mrfgwas.prescreen.lasso_descent import descend
 from mrfgwas.prescreen.lasso_design import Design, product_norms
 
 TOLERANCE = 1e-4  # on pulls, relative to the penalty; the objective's error is near its square
+MARGIN = 0.05  # pools reach this share below the penalty, since a fit moves the pulls
 
 _MAX_ROUNDS = 100
 _NEAR = 0.99  # features whose pull is this near the penalty join too, which often saves a round
@@ -37,6 +38,13 @@ class Model:
         _, wanted, held = np.intersect1d(rows, self.rows, assume_unique=True, return_indices=True)
         coefficients[wanted] = self.coefficients[held]
         return coefficients
+
+    def within(self, pool: Ints) -> Self:
+        """The same model, with rows numbered by their place in `pool`. `outside` undoes it."""
+        return replace(self, rows=np.searchsorted(pool, self.rows))
+
+    def outside(self, pool: Ints) -> Self:
+        return replace(self, rows=pool[self.rows])
 
 
 class Fit(NamedTuple):
@@ -66,16 +74,31 @@ def fit_lasso(
     pulls = measure_pulls(design, traits) if pulls is None else pulls
     for _ in range(_MAX_ROUNDS):
         working = _working_set(model.rows, pulls, penalty)
-        coefficients = model.on(working)
-        residual, settled = descend(
-            design.take(working).dense(), traits, coefficients, penalty * len(traits), tolerance
-        )
-        active = coefficients.any(axis=1)
-        model = Model(working[active], coefficients[active])
+        pool = reachable(model.rows, pulls, (1 - MARGIN) * penalty)
+        if len(pool) < len(pulls) and len(violators(pulls, working, penalty, tolerance)):
+            # Several rounds lie ahead. Within a pool, each is checked at a fraction of the cost.
+            inner = design.take(pool), traits, penalty, model.within(pool), pulls[pool], tolerance
+            model, residual, _, settled = fit_lasso(*inner)
+            model, working = model.outside(pool), pool
+        else:
+            coefficients, features = model.on(working), design.take(working).dense()
+            threshold = penalty * len(traits)
+            residual, settled = descend(features, traits, coefficients, threshold, tolerance)
+            active = coefficients.any(axis=1)
+            model = Model(working[active], coefficients[active])
         pulls = measure_pulls(design, residual)
         if not len(violators(pulls, working, penalty, tolerance)):
             return Fit(model, residual, pulls, settled)
     return Fit(model, residual, pulls, False)
+
+
+def reachable(needed: Ints, pulls: Floats, floor: float) -> Ints:
+    """A pool of the `needed` features and those that pull above `floor`."""
+    chosen = pulls >= floor
+    chosen[needed] = True
+    if 2 * np.count_nonzero(chosen) > len(chosen):
+        return np.arange(len(chosen))  # the rest cost less now than a pass would later
+    return np.flatnonzero(chosen)
 
 
 def violators(pulls: Floats, considered: Ints, penalty: float, tolerance: float) -> Ints:

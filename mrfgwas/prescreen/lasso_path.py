@@ -68,7 +68,7 @@ def _start_trails(design: Design, traits: Floats, fold_of: Ints) -> list[Trail]:
         # Each fold's product is the total less that of its held-out samples: one pass for all.
         parts = np.zeros((n_folds + 1, block.n_features, traits.shape[1]), dtype=np.float32)
         for fold, samples in enumerate(held_out):
-            parts[fold] = block.take(slice(None), samples).times(traits[samples])
+            parts[fold] = block.take_samples(samples).times(traits[samples])
         return np.subtract(parts.sum(axis=0), parts, out=parts).swapaxes(0, 1)
 
     norms = product_norms(design, products).T

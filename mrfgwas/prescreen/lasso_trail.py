@@ -5,19 +5,17 @@ at the last pass was within reach of the penalty. The next pass checks the lates
 feature that the pool should have held, the steps since the last pass are taken again with it.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.prescreen.lasso_design import Design
-from mrfgwas.prescreen.lasso_fit import Fit, Model, fit_lasso, violators
+from mrfgwas.prescreen.lasso_fit import MARGIN, Fit, Model, fit_lasso, reachable, violators
 
 _TOLERANCE = 1e-3  # enough to compare errors; the chosen fit is refined afterwards
 _SMALLEST_POOL = 1024
-_MARGIN = 0.05  # of the penalty, for the drift in pulls that the coming step will cause
-_REACH = 4.0  # standard deviations of the drift so far
+_REACH = 4.0  # standard deviations of the drift in pulls since the last pass
 
 
 class Step(NamedTuple):
@@ -32,8 +30,8 @@ class Trail:
         """`norms` are those of every feature's product with the traits of the training samples."""
         self._design, self._traits = design, traits
         self._train, self._test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-        self._pool = self._missed = np.empty(0, dtype=np.intp)
-        self._pool_design = design.take(self._pool, self._train)
+        self._pool: Ints = np.empty(0, dtype=np.intp)
+        self._missed: Ints = np.empty(0, dtype=np.intp)  # by earlier pools
         self.steps: list[Step] = []
         pulls = norms / len(self._train)
         self.latest = Fit(Model.empty(traits.shape[1]), traits[self._train], pulls, True)
@@ -49,13 +47,12 @@ class Trail:
         return self._n_pooled > self._design.n_features
 
     def step(self, penalty: float) -> None:
-        pool = self._choose_pool(penalty)
-        if not np.array_equal(pool, self._pool):
-            self._pool, self._pool_design = pool, self._design.take(pool, self._train)
-        start = Model(np.searchsorted(pool, self.latest.model.rows), self._guess_coefficients())
+        pool = self._pool = self._choose_pool(penalty)
+        design = self._design.take(pool).take_samples(self._train)
+        start = Model(self.latest.model.rows, self._guess_coefficients()).within(pool)
         traits, pulls = self._traits[self._train], self.latest.pulls.copy()
-        fit = fit_lasso(self._pool_design, traits, penalty, start, pulls[pool], _TOLERANCE)
-        model = replace(fit.model, rows=pool[fit.model.rows])
+        fit = fit_lasso(design, traits, penalty, start, pulls[pool], _TOLERANCE)
+        model = fit.model.outside(pool)
         pulls[pool] = fit.pulls
         self.latest = fit._replace(model=model, pulls=pulls)
         self.steps.append(Step(penalty, model, self._held_out_errors(model), fit.converged))
@@ -92,12 +89,9 @@ class Trail:
         # The standard deviation of the change in pull of a feature unrelated to the model.
         moved = self.latest.residual - self._checked.residual
         drift = np.sqrt(np.mean(moved**2) / len(moved))
-        floor = min(self._floor, (1 - _MARGIN) * penalty - _REACH * drift)
-        within_reach = self._checked.pulls >= floor
-        within_reach[self.latest.model.rows] = within_reach[self._missed] = True
-        if 2 * np.count_nonzero(within_reach) > len(within_reach):
-            return np.arange(len(within_reach))  # the rest cost less now than a pass would later
-        return np.flatnonzero(within_reach)
+        floor = min(self._floor, (1 - MARGIN) * penalty - _REACH * drift)
+        needed = np.concatenate([self.latest.model.rows, self._missed])
+        return reachable(needed, self._checked.pulls, floor)
 
     def _guess_coefficients(self) -> Floats:
         """Repeat the last step's change, which saves about a third of the descent."""
@@ -105,10 +99,12 @@ class Trail:
         if len(self.steps) < 2:
             return model.coefficients
         earlier = self.steps[-2].model.on(model.rows)
-        return model.coefficients + (model.coefficients - earlier) * earlier.any(axis=1)[:, None]
+        was_active = earlier.any(axis=1, keepdims=True)
+        return model.coefficients + (model.coefficients - earlier) * was_active
 
     def _held_out_errors(self, model: Model) -> Floats:
         errors = self._traits[self._test]
         if len(errors) and len(model.rows):
-            errors -= self._design.take(model.rows, self._test).dense().T @ model.coefficients
+            features = self._design.take(model.rows).take_samples(self._test).dense()
+            errors -= features.T @ model.coefficients
         return np.mean(errors**2, axis=1)

@@ -26,8 +26,8 @@ TOP = 15
 # Each changes one setting of the default.
 ALTERNATIVES: list[dict[str, Any]] = [
     {},
-    {"trees": 500},
-    {"mtry": 0.05},
+    {"trees": 250},
+    {"mtry": 0.1},
     {"max_depth": 2},
     {"max_depth": 8},
     {"partners": 0},

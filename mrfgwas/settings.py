@@ -162,18 +162,18 @@ class Settings(BaseModel):
         "Pre-screen", 10, "Leading loci tested for an interaction with every variant."
     )
     partners: Count = _option(
-        "Pre-screen", 200, "Best interaction partners of the hubs that join the forest."
+        "Pre-screen", 100, "Best interaction partners of the hubs that join the forest."
     )
 
-    trees: Positive = _option("Forest", 2000, "Number of trees.")
+    trees: Positive = _option("Forest", 1000, "Number of trees.")
     mtry: float = _option(
-        "Forest", 0.1, "Candidates at each node: a count, or a fraction below 1.", gt=0
+        "Forest", 0.3, "Candidates at each node: a count, or a fraction below 1.", gt=0
     )
     sample_fraction: float = _option(
         "Forest", 0.632, "Share of samples drawn, without replacement, for a tree.", gt=0, lt=1
     )
     min_leaf: Positive = _option("Forest", 5, "Fewest samples in a leaf.")
-    max_depth: Count = _option("Forest", 6, "Most splits from root to leaf; 0 for no limit.")
+    max_depth: Count = _option("Forest", 4, "Most splits from root to leaf; 0 for no limit.")
     split: Literal["whitened", "paper", "euclidean"] = _option(
         "Forest", "whitened", "The split rule."
     )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from mrfgwas.arrays import Floats
+from mrfgwas.inference.max_ratio import n_top_ranks
 
 log = logging.getLogger(__name__)
 
@@ -52,3 +53,14 @@ def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> bool:
         *(100 * error, enough),
     )
     return True
+
+
+def check_room_for_cut(n_screened: int, n_variants: int, top_fraction: float, ratios: int) -> None:
+    """Warn if the pre-screen left so few variants that the top fraction alone sets the cut."""
+    room = n_top_ranks(n_screened, top_fraction)
+    if room <= ratios < n_top_ranks(n_variants, top_fraction):
+        log.warning(
+            "The pre-screen kept only %d variants, so the max-ratio cut can select at most %d. "
+            "Raise --top-fraction or --prescreen-min to let it choose",
+            *(n_screened, room),
+        )

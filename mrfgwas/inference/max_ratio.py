@@ -5,14 +5,17 @@ import numpy as np
 from mrfgwas.arrays import Flags, Floats, Ints
 
 
+def n_top_ranks(n_scores: int, top_fraction: float) -> int:
+    return max(1, int(top_fraction * n_scores + 1e-9))  # 0.29 * 100 falls just short of 29
+
+
 def max_ratio_cuts(scores: Floats, top_fraction: float = 0.05, ratios: int = 5) -> Ints:
     """The ranks, rising, after which the `ratios` largest ratios to the next score fall.
 
     Only positive scores in the top fraction count. A drop to zero or below is an infinite ratio.
     """
     ranked = np.append(np.sort(scores)[::-1], 0.0)
-    n_top = max(1, int(top_fraction * len(scores) + 1e-9))  # 0.29 * 100 falls just short of 29
-    n_top = min(n_top, np.count_nonzero(ranked > 0))
+    n_top = min(n_top_ranks(len(scores), top_fraction), int(np.count_nonzero(ranked > 0)))
     inverse_ratios = ranked[1 : n_top + 1] / ranked[:n_top]
     return np.sort(np.argsort(inverse_ratios, kind="stable")[:ratios]) + 1
 

@@ -171,9 +171,16 @@ def test_a_step_depends_only_on_the_settings_that_it_declares(study, step):
 
 def test_few_trees_draw_a_warning_and_enough_do_not(study, caplog):
     assert not analysis.analyse(study, Settings(**SMALL | {"trees": 500})).unstable
-    assert not caplog.records
+    assert "Try --trees" not in caplog.text
     assert analysis.analyse(study, Settings(**SMALL | {"trees": 5})).unstable
     assert "Try --trees" in caplog.text
+
+
+def test_a_screen_too_small_for_the_cut_draws_a_warning(study, caplog):
+    analysis.analyse(study, Settings(trees=20, prescreen_min=200))
+    assert "can select at most" not in caplog.text
+    analysis.analyse(study, Settings(trees=20, prescreen_min=60, partners=0))
+    assert "60 variants, so the max-ratio cut can select at most 3" in caplog.text
 
 
 def test_hidden_structure_draws_a_warning(caplog):

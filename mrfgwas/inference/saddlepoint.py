@@ -14,28 +14,36 @@ from mrfgwas.jit import kernel
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3
+_LARGEST_TILT = 300.0  # its squared odds still fit a float
+
+
+def tilted_deviance(values: Floats, chances: Floats, trait: Floats) -> float:
+    """Twice the log likelihood ratio of a slope on `trait`, with an intercept in both fits.
+
+    Sample i takes the value v (0, 1 or 2) with a chance proportional to
+    `chances[i, v] * exp(v * (intercept + slope * trait[i]))`.
+    """
+    with_slope, without = (_best_gain(values, chances, trait, free) for free in (True, False))
+    return 2 * max(with_slope - without, 0.0)
 
 
 @kernel
-def tilted_deviance(values: Floats, chances: Floats, trait: Floats) -> float:
-    """Twice the log likelihood ratio of a slope on `trait`, with the intercept fitted anew.
-
-    Sample i takes the value v (0, 1 or 2) with a chance proportional to
-    `chances[i, v] * exp(v * (intercept + slope * trait[i]))`. Stopping early can only understate
-    the deviance, which is the safe side.
-    """
+def _best_gain(values: Floats, chances: Floats, trait: Floats, free_slope: bool) -> float:
+    """Newton's method. A trait that separates the classes takes many steps, and stops short."""
     intercept = slope = step_intercept = step_slope = best = 0.0
     for _ in range(_MOST_STEPS):
         gain, score_0, score_1, info_00, info_01, info_11 = _likelihood(
             values, chances, trait, intercept + step_intercept, slope + step_slope
         )
-        if not gain >= best - _TOLERANCE:  # Newton's step overshot, perhaps to an overflow
+        if not gain >= best - _TOLERANCE:  # the step overshot, perhaps to an overflow
             step_intercept /= 4
             step_slope /= 4
             continue
         best = max(best, gain)
         intercept += step_intercept
         slope += step_slope
+        if not free_slope:
+            score_1, info_01, info_11 = 0.0, 0.0, 1.0
         determinant = info_00 * info_11 - info_01 * info_01
         if not determinant > 0:
             break
@@ -43,7 +51,7 @@ def tilted_deviance(values: Floats, chances: Floats, trait: Floats) -> float:
         step_slope = (info_00 * score_1 - info_01 * score_0) / determinant
         if step_intercept * score_0 + step_slope * score_1 < _TOLERANCE:
             break
-    return 2 * best
+    return best
 
 
 @kernel
@@ -54,13 +62,13 @@ def _likelihood(
     gain = score_0 = score_1 = info_00 = info_01 = info_11 = 0.0
     for sample in range(len(values)):
         y = trait[sample]
-        tilt = intercept + slope * y
-        odds = math.exp(min(tilt, 300.0))
+        tilt = min(intercept + slope * y, _LARGEST_TILT)
+        odds = math.exp(tilt)
         one, two = chances[sample, 1] * odds, chances[sample, 2] * odds * odds
         total = chances[sample, 0] + one + two
         mean = (one + 2 * two) / total
         variance = (one + 4 * two) / total - mean * mean
-        gain += values[sample] * min(tilt, 300.0) - math.log(total)
+        gain += values[sample] * tilt - math.log(total)
         score_0 += values[sample] - mean
         score_1 += (values[sample] - mean) * y
         info_00 += variance

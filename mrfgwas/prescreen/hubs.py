@@ -93,8 +93,8 @@ def scan_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> HubScores
     if not len(hubs):
         return best
     products = [_product_axes(calls, traits) for calls in genotypes.take_variants(hubs).calls()]
-    leverage = np.column_stack([(axes**2).mean(axis=1) for axes in products]).astype(np.float32)
-    stacked = np.hstack(products).astype(np.float32)
+    leverage = np.column_stack([(axes**2).mean(axis=1) for axes in products])
+    stacked = np.hstack(products)
 
     def scan_block(rows: slice) -> int:
         block, numbers = genotypes.take_variants(rows), np.arange(rows.start, rows.stop)
@@ -125,4 +125,4 @@ def _product_axes(calls: Ints, traits: AdjustedTraits) -> Floats:
     dosage = regress_out(traits.basis, coded(calls, DOSAGE))
     products = regress_out(basis, dosage[:, None] * regress_out(basis, traits.axes))
     axes, _ = principal_axes(products, most=products.shape[1])
-    return np.pad(axes, ((0, 0), (0, products.shape[1] - axes.shape[1])))
+    return np.pad(axes.astype(np.float32), ((0, 0), (0, products.shape[1] - axes.shape[1])))

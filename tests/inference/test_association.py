@@ -110,7 +110,7 @@ def test_the_far_tail_holds_where_the_f_test_fails(rng, draw):
 def test_the_deviance_is_that_of_a_binomial_regression(rng, trials, slope):
     trait = rng.lognormal(size=N)
     values = rng.binomial(trials, 1 / (1 + np.exp(slope * (1.5 - trait) + 1))).astype(float)
-    f = values.mean() / trials
+    f = 0.2  # need not be the frequency, since both fits have an intercept
     chances = [1 - f, f, 0] if trials == 1 else [(1 - f) ** 2, 2 * f * (1 - f), f**2]
     outcomes = np.column_stack([values, trials - values])
     fit = sm.GLM(outcomes, sm.add_constant(trait), sm.families.Binomial()).fit()

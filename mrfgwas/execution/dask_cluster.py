@@ -25,7 +25,7 @@ def connect(scheduler: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--dask needs Dask: pip install 'mrfgwas[dask]'") from None
+        raise InputError("--dask needs Dask. Install it with: pip install distributed") from None
     address = scheduler if _ADDRESS.fullmatch(scheduler) else _address_in(Path(scheduler))
     try:
         client = Client(address, set_as_default=False)

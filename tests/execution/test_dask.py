@@ -1,0 +1,108 @@
+import json
+import logging
+import os
+import signal
+import socket
+import sys
+from collections import Counter
+
+import pytest
+
+from mrfgwas.execution.dask_cluster import call_each, connect
+
+distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
+
+
+@pytest.fixture(scope="module")
+def cluster(single_run, tmp_path_factory):
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=0,
+        local_directory=tmp_path_factory.mktemp("dask"),
+        **LOOPBACK,
+    ) as started:
+        yield started
+
+
+def test_two_workers_give_the_same_tables(
+    cli, config, cluster, tmp_path, tables, expected, started
+):
+    cli("run", config, "--out", tmp_path / "run", "--dask", cluster.scheduler_address)
+    assert tables(tmp_path / "run") == expected
+    assert started == []
+
+
+def test_a_killed_worker_costs_only_its_task(cli, config, cluster, tmp_path, tables, expected):
+    record, scheduler_file = tmp_path / "computed", tmp_path / "scheduler.json"
+    scheduler_file.write_text(json.dumps({"address": cluster.scheduler_address}))
+
+    class DieBeforeSaving(distributed.WorkerPlugin):
+        """Record each task that is computed, and kill the first worker to compute a fifth."""
+
+        def setup(self, worker):
+            from mrfgwas.execution.store import Store
+
+            self.store, self.save = Store, Store.save
+
+            def record_and_save(store, key, value):
+                with record.open("a") as file:
+                    file.write(f"{key}\n")
+                if record.read_text().split().index(key) == 4 and not died.exists():
+                    died.touch()
+                    os.kill(os.getpid(), signal.SIGKILL)
+                self.save(store, key, value)
+
+            Store.save = record_and_save
+
+        def teardown(self, worker):
+            self.store.save = self.save
+
+    died = tmp_path / "died"
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.register_plugin(DieBeforeSaving(), name="die")
+        try:
+            cli("run", config, "--out", tmp_path / "run", "--dask", scheduler_file)
+        finally:
+            client.wait_for_workers(2)
+            client.unregister_worker_plugin("die")
+    assert tables(tmp_path / "run") == expected
+    assert sorted(Counter(record.read_text().split()).values()) == [1] * 11 + [2]
+
+
+def test_a_task_that_kills_every_worker_is_named(cluster, monkeypatch):
+    monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
+    with (
+        connect(cluster.scheduler_address) as client,
+        pytest.raises(ChildProcessError, match="kept dying on the large one"),
+    ):
+        call_each(client, os._exit, [1], ["the large one"])
+
+
+def test_a_worker_that_cannot_see_the_plan_says_so(cli, config, cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("mrfgwas.execution.store.__version__", "99.0")
+    address = cluster.scheduler_address
+    message = cli("run", config, "--out", tmp_path / "run", "--dask", address, code=2).stderr
+    assert "Workers need the same version" in message
+
+
+def test_an_unusable_scheduler_is_reported_before_any_work(cli, config, tmp_path, monkeypatch):
+    def message(scheduler):
+        return cli("run", config, "--out", tmp_path / "run", "--dask", scheduler, code=2).stderr
+
+    assert "takes a scheduler file, or an address" in message(tmp_path / "absent.json")
+    assert "not a scheduler file" in message(config)
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        deaf.bind(("127.0.0.1", 0))
+        assert "no Dask scheduler answers" in message(f"127.0.0.1:{deaf.getsockname()[1]}")
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "pip install distributed" in message(config)
+    assert not list(tmp_path.iterdir())

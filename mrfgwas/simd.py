@@ -8,6 +8,7 @@ These functions exist only inside kernels. Indices do not wrap around, and are c
 NUMBA_BOUNDSCHECK=1.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -31,7 +32,7 @@ def padded(length: int, multiple: int) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """An array that starts on a cache line, so that no vector straddles two. Not for kernels."""
-    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(n_bytes + _CACHE_LINE, dtype=np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + n_bytes].view(dtype).reshape(shape)
@@ -40,6 +41,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
+        # LLVM carries any other length round a loop lane by lane. The extra lanes are never read.
+        self.held = 1 << (lanes - 1).bit_length()
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
@@ -47,7 +50,7 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+        super().__init__(manager, vector, ir.VectorType(lane, vector.held))
 
 
 def _primitive(define: Callable[..., Any]) -> Any:
@@ -64,7 +67,9 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, vector.lanes)
-        return builder.load(address, align=1, typ=context.get_value_type(vector))
+        loaded = builder.load(address, align=1)
+        zeros = ir.Constant(loaded.type, None)
+        return _pick(builder, loaded, (min(at, vector.lanes) for at in range(vector.held)), zeros)
 
     return vector(array, index, lanes), write
 
@@ -75,7 +80,8 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, vector.lanes), 1)
+        address = _address(context, builder, signature, values, vector.lanes)
+        builder.store(_pick(builder, values[2], range(vector.lanes)), address, align=1)
 
     return types.none(array, index, vector), write
 
@@ -102,7 +108,7 @@ def splat(_: Any, number: Any, lanes: Any) -> Any:
     vector = Vector(types.unliteral(number), lanes.literal_value)
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _broadcast(builder, values[0], vector.lanes)
+        return _broadcast(builder, values[0], vector.held)
 
     return vector(vector.dtype, lanes), write
 
@@ -144,7 +150,9 @@ def maximum(_: Any, first: Any, second: Any) -> Any:
 
 @_primitive
 def largest(_: Any, vector: Any) -> Any:
-    """The largest lane of floats."""
+    """The largest lane of floats, whose number is a power of two."""
+    if vector.lanes != vector.held:
+        return None
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         single = _fold(builder, values[0], 1, lambda low, high: _larger(builder, low, high))
@@ -155,7 +163,9 @@ def largest(_: Any, vector: Any) -> Any:
 
 @_primitive
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes of floats."""
+    """The sum of the lanes of floats, whose number is a power of two."""
+    if vector.lanes != vector.held:
+        return None
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_fold(builder, values[0], 1, builder.fadd), _INT32(0))
@@ -186,7 +196,7 @@ def squares(_: Any, vector: Any) -> Any:
     result = Vector(types.float32, 8)
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, lanes = values[0], vector.lanes
+        value, lanes = _pick(builder, values[0], range(vector.lanes)), vector.lanes
         if vector.dtype == types.int16:
             # Spelt so that LLVM finds the multiply-and-add-pairs instruction where there is one.
             wide = builder.sext(value, ir.VectorType(_INT32, lanes))
@@ -225,6 +235,16 @@ def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), write
 
 
+@_primitive
+def keep_rolled(_: Any) -> Any:
+    """Stop LLVM from making copies of the enclosing loops. Every load and store does the same.
+
+    Left alone it unrolls and specialises each loop many times over. For short loops that gains
+    nothing, and it multiplies the time that compiling takes.
+    """
+    return types.none(), lambda context, builder, signature, values: _keep_rolled(builder)
+
+
 _FUSABLE = ("contract",)  # a product and a sum may become one instruction
 
 
@@ -245,7 +265,7 @@ def _define_operator(symbol: Any, on_integers: str, on_floats: str | None = None
         (vector, other), (left, right) = signature.args, values
         if other != vector:
             number = context.cast(builder, right, other, vector.dtype)
-            right = _broadcast(builder, number, vector.lanes)
+            right = _broadcast(builder, number, vector.held)
         if on_floats and _is_float(vector.dtype):
             return getattr(builder, on_floats)(left, right, flags=_FUSABLE)
         return getattr(builder, on_integers)(left, right)
@@ -266,6 +286,7 @@ for _symbols, *_instructions in (
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> Any:
+    _keep_rolled(builder)
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
         given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
@@ -286,12 +307,18 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int
     return builder.bitcast(first, ir.VectorType(lane, lanes).as_pointer())
 
 
+def _keep_rolled(builder: Any) -> None:
+    """An empty piece of assembly: it emits nothing, but is a call that may not be duplicated."""
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    builder.call(nothing, [], attrs=("convergent", "nounwind"))
+
+
 def _is_float(dtype: Any) -> bool:
     return isinstance(dtype, types.Float)
 
 
 def _suffix(vector: Vector) -> str:
-    return f"v{vector.lanes}f{vector.dtype.bitwidth}"
+    return f"v{vector.held}f{vector.dtype.bitwidth}"
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:

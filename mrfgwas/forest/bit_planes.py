@@ -1,26 +1,30 @@
-"""Which samples of a node hold each genotype class, eight samples to a byte.
+"""Which samples of a node hold each genotype class, four samples at a time.
 
-The search reads these flags from `flags[octet, plane, position]`, where plane k is class k + 1.
-Class 0 needs no plane, since it is whatever the others leave.
+The search reads these flags from `flags[quartet, plane, variant % CHUNK]`, in the high half of
+the byte, where an address can scale them for free. Plane k is class k + 1. Class 0 needs no plane,
+since it is whatever the others leave.
 
 A node is a few samples and very many variants, so the genotypes are kept a second time, by
-sample. Eight samples' rows then become flags by a bit transposition, 256 variants at once.
+sample. Four samples' rows then become flags by a bit transposition, 256 variants at once.
 """
 
 import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Bytes, Ints
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.forest.inner import inner_inline
+from mrfgwas.jit import kernel
 
 CHUNK = 256  # variants whose bits make one vector
 CHUNK_WORDS = CHUNK // 64
+QUARTET = 3 * CHUNK  # bytes of flags, which are held flat so that this stride is a constant
 _CHUNK_BYTES = CHUNK // 8
+_HIGH_HALVES = np.uint64(0xF0F0_F0F0_F0F0_F0F0)
 _EVERY_BYTE = np.uint64(0x0101_0101_0101_0101)
 _BYTES_TO_BITS = np.uint64(0x0102_0408_1020_4080)  # a product that lines those 8 bits up on top
 
 
-@inline_kernel
+@inner_inline
 def call_of(packed: Bytes, variant: int, sample: int) -> int:
     return packed[np.uint64(variant), np.uint64(sample >> 2)] >> 2 * (sample & 3) & 3
 
@@ -46,71 +50,73 @@ def fill_planes(packed: Bytes, planes: Bytes) -> None:
                     if n_planes == 3:
                         planes[chunk, sample, 2, byte] = _one_byte(low & high)
                     calls >>= np.uint64(2)
+                    simd.keep_rolled()
 
 
-@inline_kernel
+@inner_inline
 def _one_byte(low_bits: np.uint64) -> np.uint64:
     return low_bits * _BYTES_TO_BITS >> np.uint64(56)
 
 
-@inline_kernel
-def transpose_chunk(planes: Ints, chunk: int, samples: Ints, n_octets: int, flags: Ints) -> None:
+@inner_inline
+def transpose_chunk(planes: Ints, chunk: int, samples: Ints, flags: Ints) -> None:
     """Write the flags of a chunk's variants. Both arrays are viewed as 64-bit words."""
-    for octet in range(n_octets):
-        at = np.uint64(8 * octet)
+    for quartet in range(len(samples) >> 2):
+        at = np.uint64(4 * quartet)
+        s0, s1 = samples[at], samples[at + np.uint64(1)]
+        s2, s3 = samples[at + np.uint64(2)], samples[at + np.uint64(3)]
         for plane in range(planes.shape[2]):
-            r0, r4 = _exchange_rows(planes, chunk, plane, samples, at, 0)
-            r1, r5 = _exchange_rows(planes, chunk, plane, samples, at, 1)
-            r2, r6 = _exchange_rows(planes, chunk, plane, samples, at, 2)
-            r3, r7 = _exchange_rows(planes, chunk, plane, samples, at, 3)
+            r0 = simd.load(planes, (chunk, s0, plane, 0), CHUNK_WORDS)
+            r1 = simd.load(planes, (chunk, s1, plane, 0), CHUNK_WORDS)
+            r2 = simd.load(planes, (chunk, s2, plane, 0), CHUNK_WORDS)
+            r3 = simd.load(planes, (chunk, s3, plane, 0), CHUNK_WORDS)
             r0, r2 = _exchange(r0, r2, 2, 0x3333_3333_3333_3333)
             r1, r3 = _exchange(r1, r3, 2, 0x3333_3333_3333_3333)
-            r4, r6 = _exchange(r4, r6, 2, 0x3333_3333_3333_3333)
-            r5, r7 = _exchange(r5, r7, 2, 0x3333_3333_3333_3333)
-            _store_exchanged(flags, octet, plane, 0, r0, r1)
-            _store_exchanged(flags, octet, plane, 2, r2, r3)
-            _store_exchanged(flags, octet, plane, 4, r4, r5)
-            _store_exchanged(flags, octet, plane, 6, r6, r7)
+            r0, r1 = _exchange(r0, r1, 1, 0x5555_5555_5555_5555)
+            r2, r3 = _exchange(r2, r3, 1, 0x5555_5555_5555_5555)
+            first = quartet * (QUARTET // 8) + plane * (CHUNK // 8)
+            _store_halves(flags, first, r0)
+            _store_halves(flags, first + CHUNK_WORDS, r1)
+            _store_halves(flags, first + 2 * CHUNK_WORDS, r2)
+            _store_halves(flags, first + 3 * CHUNK_WORDS, r3)
 
 
-@inline_kernel
+@inner_inline
 def _exchange(
     upper: simd.Lanes, lower: simd.Lanes, distance: int, mask: int
 ) -> tuple[simd.Lanes, simd.Lanes]:
-    """Swap two blocks across the diagonal of every 8 x 8 bit matrix. Three rounds transpose it."""
+    """Swap two blocks across the diagonal of every 4 x 4 bit matrix. Two rounds transpose it."""
     difference = (upper >> distance ^ lower) & mask
     return upper ^ difference << distance, lower ^ difference
 
 
-@inline_kernel
-def _exchange_rows(
-    planes: Ints, chunk: int, plane: int, samples: Ints, at: np.uint64, row: int
-) -> tuple[simd.Lanes, simd.Lanes]:
-    upper = simd.load(planes, (chunk, samples[at + np.uint64(row)], plane, 0), CHUNK_WORDS)
-    lower = simd.load(planes, (chunk, samples[at + np.uint64(row + 4)], plane, 0), CHUNK_WORDS)
-    return _exchange(upper, lower, 4, 0x0F0F_0F0F_0F0F_0F0F)
+@inner_inline
+def _store_halves(flags: Ints, at: int, row: simd.Lanes) -> None:
+    simd.store(flags, at, row << 4 & _HIGH_HALVES)
+    simd.store(flags, at + 4 * CHUNK_WORDS, row & _HIGH_HALVES)
 
 
-@inline_kernel
-def _store_exchanged(
-    flags: Ints, octet: int, plane: int, row: int, upper: simd.Lanes, lower: simd.Lanes
-) -> None:
-    upper, lower = _exchange(upper, lower, 1, 0x5555_5555_5555_5555)
-    simd.store(flags, (octet, plane, row * CHUNK_WORDS), upper)
-    simd.store(flags, (octet, plane, (row + 1) * CHUNK_WORDS), lower)
+@inner_inline
+def prefetch_chunk(planes: Ints, chunk: int, samples: Ints) -> None:
+    """A node's samples are scattered, so the CPU cannot guess which rows come next."""
+    for row in range(len(samples) if chunk < len(planes) else 0):
+        simd.prefetch(planes, (chunk, samples[row], 0, 0))
+        if planes.shape[2] == 3:
+            simd.prefetch(planes, (chunk, samples[row], 2, 0))
 
 
-@kernel
-def gather_flags(packed: Bytes, variants: Ints, samples: Ints, n_octets: int, flags: Bytes) -> None:
-    """Write the flags of a few variants, call by call, at the low byte of each one's number."""
+@inner_inline
+def gather_flags(packed: Bytes, variants: Ints, samples: Ints, flags: Bytes) -> None:
+    """Write the flags call by call, for those of `variants` that are in the first one's chunk."""
     for variant in variants:
-        for octet in range(n_octets):
-            low = high = 0
-            for place in range(8):
-                call = call_of(packed, variant, samples[8 * octet + place])
-                low |= (call & 1) << place
-                high |= (call >> 1) << place
-            flags[octet, 0, variant % CHUNK] = low & ~high
-            flags[octet, 1, variant % CHUNK] = high & ~low
-            if flags.shape[1] == 3:
-                flags[octet, 2, variant % CHUNK] = low & high
+        if variant // CHUNK != variants[0] // CHUNK:
+            break
+        for quartet in range(len(samples) >> 2):
+            classes = 0  # a byte of flags for each
+            for place in range(4):
+                call = call_of(packed, variant, samples[np.uint64(4 * quartet + place)])
+                classes |= 16 << place << 8 * call
+            for plane in range(3):
+                at = quartet * QUARTET + plane * CHUNK + variant % CHUNK
+                flags[np.uint64(at)] = classes >> 8 * (plane + 1) & 255
+            simd.keep_rolled()

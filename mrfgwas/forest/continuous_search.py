@@ -8,9 +8,9 @@ import numpy as np
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.draws import ONE, bit, draw
-from mrfgwas.forest.node import NodeTraits
+from mrfgwas.forest.inner import inner_inline, inner_kernel
+from mrfgwas.forest.node import LANES, NodeTraits
 from mrfgwas.forest.split import Split, beats, least_tie, no_split
-from mrfgwas.jit import inline_kernel, kernel
 
 _PANEL = 64  # lanes whose running sums are held in registers at once
 
@@ -20,6 +20,8 @@ class ContinuousSearch(NamedTuple):
     ranks: Ints  # the same shape: each sample's place in the feature's sorted order
     marks: Ints  # a clear bit set over ranks
     row_of_rank: Ints
+    own_ranks: Ints  # of the node's rows
+    places: Ints
     order: Ints  # the node's rows, sorted by the candidate at hand
     gains: Floats  # by the number of samples on the left, less one
     spreads: Floats
@@ -30,11 +32,14 @@ def allocate_continuous_search(values: Floats, ranks: Ints) -> ContinuousSearch:
     room = n_samples + 16
     marks = np.zeros(-(-n_samples // 64), np.uint64)
     row_of_rank, order = np.zeros((2, room), np.uint32)
+    own_ranks, places = np.zeros((2, room), np.int32)
     gains, spreads = np.zeros((2, room), np.float32)
-    return ContinuousSearch(values, ranks, marks, row_of_rank, order, gains, spreads)
+    return ContinuousSearch(
+        values, ranks, marks, row_of_rank, own_ranks, places, order, gains, spreads
+    )
 
 
-@kernel
+@inner_kernel
 def best_continuous_split(
     search: ContinuousSearch,
     node: NodeTraits,
@@ -44,23 +49,46 @@ def best_continuous_split(
     key: int,
 ) -> Split:
     best = no_split()
-    n_cuts = len(samples) - node.min_leaf
+    size, n_cuts = len(samples), len(samples) - node.min_leaf
+    small = size * size < 27 * size + 110 * len(search.marks)  # the two sorts' costs
     for feature in candidates:
-        _sort_rows(search, feature, samples)
+        if small:
+            _sort_by_counting(search, feature, samples)
+        else:
+            _sort_by_marking(search, feature, samples)
         _square_running_sums(node.values, n_dims, search.order, n_cuts, search.gains)
         if _score_cuts(search, node, n_cuts) >= least_tie(best):
             best = _choose_cut(search, feature, samples, n_cuts, key, best)
     return best
 
 
-@inline_kernel
-def _sort_rows(search: ContinuousSearch, feature: int, samples: Ints) -> None:
+@inner_inline
+def _sort_by_counting(search: ContinuousSearch, feature: int, samples: Ints) -> None:
+    """A row's place is the number of lower ranks. That is quadratic, but has no branch to miss."""
+    ranks, places = search.own_ranks, search.places
+    for row in range(len(samples)):
+        ranks[row] = search.ranks[feature, samples[row]]
+        simd.keep_rolled()
+    for first in range(0, len(samples), LANES):
+        own, lower = simd.load(ranks, first, LANES), simd.splat(np.int32(0), LANES)
+        for row in range(len(samples)):
+            lower += simd.splat(ranks[row], LANES) - own >> 31
+            simd.keep_rolled()
+        simd.store(places, first, lower)
+    for row in range(len(samples)):
+        search.order[np.uint32(places[row])] = row
+        simd.keep_rolled()
+
+
+@inner_inline
+def _sort_by_marking(search: ContinuousSearch, feature: int, samples: Ints) -> None:
     """Sort without comparing: mark each sample's rank in a bit set, and read the bits in order."""
     marks, count = search.marks, np.uint64(0)
     for row in range(len(samples)):
         rank = search.ranks[feature, samples[row]]
         search.row_of_rank[rank] = row
         marks[np.uint64(rank >> 6)] |= bit(rank)
+        simd.keep_rolled()
     for index in range(len(marks)):
         word = marks[index]
         marks[index] = 0
@@ -68,10 +96,11 @@ def _sort_rows(search: ContinuousSearch, feature: int, samples: Ints) -> None:
             search.order[count] = search.row_of_rank[np.uint64(64 * index + simd.lowest_bit(word))]
             count += ONE
             word &= word - ONE
+            simd.keep_rolled()
 
 
 def _squarer(width: int) -> Callable[..., None]:
-    @inline_kernel
+    @inner_inline
     def square(values: Floats, panel: int, order: Ints, n_cuts: int, out: Floats) -> None:
         fourth = simd.splat(np.float32(0), width)
         for at in range(0, n_cuts, 4):
@@ -92,7 +121,7 @@ def _squarer(width: int) -> Callable[..., None]:
 _square_8, _square_16, _square_32, _square_48, _square_64 = map(_squarer, (8, 16, 32, 48, 64))
 
 
-@inline_kernel
+@inner_inline
 def _square_running_sums(
     values: Floats, n_dims: int, order: Ints, n_cuts: int, out: Floats
 ) -> None:
@@ -114,7 +143,7 @@ def _square_running_sums(
             _square_64(values, panel, order, n_cuts, out)
 
 
-@inline_kernel
+@inner_inline
 def _score_cuts(search: ContinuousSearch, node: NodeTraits, n_cuts: int) -> float:
     """Turn the squared sums into gains, and return the highest."""
     if node.whiten:
@@ -122,6 +151,7 @@ def _score_cuts(search: ContinuousSearch, node: NodeTraits, n_cuts: int) -> floa
         for cut in range(n_cuts):
             spread += node.spread[search.order[cut]]
             search.spreads[cut] = spread
+            simd.keep_rolled()
     simd.store(search.gains, n_cuts, simd.splat(np.float32(0), 8))
     highest = simd.splat(np.float32(-np.inf), 8)
     for cut in range(0, n_cuts, 8):
@@ -133,7 +163,7 @@ def _score_cuts(search: ContinuousSearch, node: NodeTraits, n_cuts: int) -> floa
     return simd.largest(highest)
 
 
-@kernel
+@inner_kernel
 def _choose_cut(
     search: ContinuousSearch, feature: int, samples: Ints, n_cuts: int, key: int, best: Split
 ) -> Split:

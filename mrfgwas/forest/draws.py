@@ -8,59 +8,80 @@ import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Ints
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 ONE = np.uint64(1)
 
 
-@inline_kernel
-def draw(key: int, counter: int) -> int:
-    """63 random bits, which can serve as a new key. This is the SplitMix64 generator."""
+@inner_inline
+def _random_bits(key: int, counter: int) -> np.uint64:
+    """The SplitMix64 generator."""
     bits = np.uint64(key) + np.uint64(counter + 1) * np.uint64(0x9E37_79B9_7F4A_7C15)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58_476D_1CE4_E5B9)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D0_49BB_1331_11EB)
-    return np.int64((bits ^ bits >> np.uint64(31)) >> ONE)  # type: ignore[return-value]
+    return bits ^ bits >> np.uint64(31)
 
 
-@inline_kernel
+@inner_inline
+def draw(key: int, counter: int) -> int:
+    """A random 64-bit integer, which can serve as a new key."""
+    return np.int64(_random_bits(key, counter))  # type: ignore[return-value]
+
+
+@inner_inline
 def draw_below(key: int, counter: int, limit: int) -> int:
-    return int((draw(key, counter) >> 11) * 2.0**-52 * limit)
+    return int(np.int64(_random_bits(key, counter) >> np.uint64(12)) * 2.0**-52 * limit)
 
 
-@inline_kernel
+@inner_inline
+def first_bits(count: int) -> np.uint64:
+    """A word with its lowest `count` bits set: at least one, at most all."""
+    return ~np.uint64(0) >> np.uint64(64 - count if count < 64 else 0)
+
+
+@inner_inline
 def bit(position: int) -> np.uint64:
     """The mask of a position within its word of a bit set."""
     return ONE << np.uint64(position & 63)
 
 
-@inline_kernel
-def drain_bits(words: Ints, out: Ints) -> None:
-    """List the positions of the set bits in rising order, and clear them."""
-    count = np.uint64(0)
-    for index in range(len(words)):
-        word = words[index]
-        words[index] = 0
-        while word:
-            out[count] = 64 * index + simd.lowest_bit(word)
-            count += ONE
-            word &= word - ONE
-
-
-@kernel
+@inner_kernel
 def draw_subset(key: int, population: int, marks: Ints, out: Ints) -> None:
-    """Fill `out` with a uniform subset of `range(population)`, rising, by Floyd's method.
+    """Fill `out` with a uniform subset of `range(population)`, in rising order.
 
-    `marks` is a clear bit set over the population, and is left clear.
+    Members are drawn 64 at a time, each with about the right chance, and then single ones are
+    added or dropped until the count is exact. No step favours any member, so all subsets of that
+    size are equally likely. `marks` has a bit for each member.
     """
-    for newest in range(population - len(out), population):
-        drawn = draw_below(key, newest, newest + 1)
-        taken = marks[np.uint64(drawn >> 6)] >> np.uint64(drawn & 63) & ONE
-        chosen = drawn + (newest - drawn) * np.int64(taken)  # a branch here would be a coin toss
-        marks[np.uint64(chosen >> 6)] |= bit(chosen)
-    drain_bits(marks, out)
+    chance = min(256 * len(out) // population, 255)  # in 256ths
+    count = counter = 0
+    for index in range(len(marks)):
+        word = np.uint64(0)
+        for digit in range(8 if chance else 0):  # halve the chance so far, and add a half or not
+            bits = _random_bits(key, counter + digit)
+            word = word | bits if chance >> digit & 1 else word & bits
+        marks[index] = word & first_bits(population - 64 * index)
+        count += simd.count_bits(marks[index])
+        counter += 8
+        simd.keep_rolled()
+    while count != len(out):
+        member = draw_below(key, counter, population)
+        word = marks[np.uint64(member >> 6)]
+        changed = word | bit(member) if count < len(out) else word & ~bit(member)
+        count += simd.count_bits(changed) - simd.count_bits(word)
+        marks[np.uint64(member >> 6)] = changed
+        counter += 1
+    at = np.uint64(0)
+    for index in range(len(marks)):
+        word = marks[index]
+        while word:
+            out[at] = 64 * index + simd.lowest_bit(word)
+            at += ONE
+            word &= word - ONE
+            simd.keep_rolled()
 
 
-@kernel
+@inner_kernel
 def draw_permutation(key: int, out: Ints) -> None:
     """A uniform permutation other than the identity, as the paper asks, if there is one."""
     attempt = 0

@@ -19,6 +19,7 @@ from mrfgwas.forest.genotype_search import (
     allocate_genotype_search,
     best_genotype_split,
 )
+from mrfgwas.forest.inner import OPTIONS
 from mrfgwas.forest.node import NodeTraits
 from mrfgwas.forest.split import Split
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
@@ -78,7 +79,7 @@ def goes_left(matrix: Matrix, feature: int, threshold: float, sample: int) -> bo
     raise NotImplementedError("only kernels can call this")
 
 
-@overload(goes_left, strict=False, jit_options={"forceinline": True})
+@overload(goes_left, strict=False, jit_options=OPTIONS | {"forceinline": True})
 def _goes_left(matrix: Any, feature: Any, threshold: Any, sample: Any) -> Any:
     if matrix.dtype == types.uint8:
         return lambda matrix, feature, threshold, sample: (
@@ -95,9 +96,9 @@ def best_split(
     raise NotImplementedError("only kernels can call this")
 
 
-@overload(best_split, strict=False, jit_options={"error_model": "numpy", "fastmath": False})
+@overload(best_split, strict=False, jit_options=OPTIONS)
 def _best_split(
     search: Any, node: Any, n_dims: Any, samples: Any, candidates: Any, key: Any
 ) -> Any:
     genotypes = search.instance_class is GenotypeSearch
-    return (best_genotype_split if genotypes else best_continuous_split).py_func  # type: ignore[attr-defined]
+    return best_genotype_split if genotypes else best_continuous_split

@@ -22,8 +22,9 @@ from mrfgwas.seeds import derive_seed
 
 Result = TypeVar("Result")
 
-_BATCH_WORK = 4_000_000  # samples x candidates at the roots of one batch: some 20 ms
-_LEAST_CANDIDATES = 100  # what a tree costs besides its candidates, counted in them
+# A batch's size follows its work, never the threads: samples x candidates x traits at its roots.
+_BATCH_WORK = 500_000_000  # some 30 ms, against 1 ms of Python
+_LEAST_CANDIDATES, _LEAST_TRAITS = 100, 50  # stand for the costs that do not shrink with these
 _MOST_TREES = 64
 _BATCHES_HELD = 32
 
@@ -51,7 +52,7 @@ class ForestParams:
 
 
 class Predictor(NamedTuple):
-    """Grown trees, with the means of the loss traits in their leaves."""
+    """Grown trees, with the means of the targets in their leaves."""
 
     batches: list[tuple[np.ndarray, Floats]]
     n_trees: int
@@ -111,12 +112,13 @@ class Forest:
         parts = self._map(lambda batch: self._score(batch, pairs, traits, n_traits), trees)
         return _combine_in_groups(parts)
 
-    def fit(self, trees: range) -> tuple[ImportanceSums, Predictor]:
-        """Sum the trees' PVIM, and keep them for prediction."""
+    def fit(self, trees: range, targets: Floats) -> tuple[ImportanceSums, Predictor]:
+        """Sum the trees' PVIM, and keep them to predict `targets` (n_samples, n_targets)."""
+        padded = self._padded(targets)
 
         def keep(batch: Trees) -> tuple[ImportanceSums, tuple[np.ndarray, Floats]]:
-            means = leaf_means(batch, self._loss_traits)[:, : self._n_loss_traits]
-            return self._score(batch, False, means, 0), (batch.nodes.copy(), means.copy())
+            means = leaf_means(batch, padded)[:, : targets.shape[1]]
+            return self._score(batch, False, padded, 0), (batch.nodes.copy(), means.copy())
 
         parts, batches = zip(*self._map(keep, trees), strict=True)
         return _combine_in_groups(iter(parts)), Predictor(list(batches), len(trees))
@@ -144,7 +146,10 @@ class Forest:
         return batch._replace(nodes=batch.nodes[:n_nodes])
 
     def _map(self, function: Callable[[Trees], Result], trees: range) -> Iterator[Result]:
-        work = self.n_samples * (self._mtry + _LEAST_CANDIDATES)
+        if not trees:
+            raise ValueError("there are no trees to grow")
+        n_traits = max(self._n_split_traits, self._n_loss_traits, _LEAST_TRAITS)
+        work = self.n_samples * (self._mtry + _LEAST_CANDIDATES) * n_traits
         size = min(max(1, _BATCH_WORK // work), _MOST_TREES)
         batches = [trees[span] for span in spans(len(trees), size)]
         with track("Growing trees", len(trees)) as advance:

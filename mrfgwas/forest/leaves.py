@@ -5,10 +5,11 @@ import numpy as np
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.features import Matrix, goes_left
+from mrfgwas.forest.inner import inner_inline
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import ROOT, Trees
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.jit import kernel
 
 
 def leaf_means(trees: Trees, traits: Floats) -> Floats:
@@ -31,7 +32,7 @@ def _fill_means(trees: Trees, traits: Floats, means: Floats) -> None:
                 simd.store(means, (index, lane), total * (1 / len(samples)))
 
 
-@inline_kernel
+@inner_inline
 def _descend(nodes: np.ndarray, index: int, matrix: Matrix, sample: int) -> int:
     while nodes[index].feature != LEAF:
         node = nodes[index]
@@ -61,4 +62,5 @@ def mark_left_turns(trees: Trees, matrix: Matrix, turns: Ints) -> None:
                 samples, bits = trees.out_of_bag[node.tree, 64 * word : 64 * word + 64], 0
                 for place in range(len(samples)):
                     bits |= goes_left(matrix, feature, threshold, samples[place]) << place
+                    simd.keep_rolled()
                 turns[index, word] = bits

@@ -17,11 +17,12 @@ import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 LANES = 16  # rows of traits are padded with zeros to a multiple of this
 CONSTANT = -1  # in place of a number of dimensions: nothing varies in the node
 _NEGLIGIBLE = 1e-15  # of the largest trait value, which is scaled to 1
+_ROTATION_COST = 10  # of a product in Gram-Schmidt, against a lane of one candidate and sample
 _DEPENDENT = 1e-12  # share of a vector's squared length below which it adds no dimension
 
 
@@ -47,98 +48,130 @@ def allocate_node(n_samples: int, n_traits: int, whiten: bool, min_leaf: int) ->
     return NodeTraits(values, spread, weight, tilt, offset, vectors, whiten, min_leaf)
 
 
-@inline_kernel
+@inner_inline
 def whole_vectors(n_dims: int) -> int:
     return (n_dims + LANES - 1) & -LANES
 
 
-@inline_kernel
-def gain(node: NodeTraits, size: int, squared_sum: float, spread: float) -> float:
-    at = np.uint64(size)
-    return node.weight[at] * squared_sum + node.tilt[at] * spread + node.offset[at]
+@inner_inline
+def exact_gain(node: NodeTraits, n_dims: int, side: Ints) -> float:
+    """The gain of parting the rows in `side` from the others."""
+    squared_sum = spread = 0.0
+    for lane in range(0, n_dims, LANES):
+        total = simd.splat(0.0, LANES)
+        for index in range(len(side)):
+            total += simd.convert(simd.load(node.values, (side[index], lane), LANES), np.float64)
+        squared_sum += simd.total(total * total)
+    for index in range(len(side) if node.whiten else 0):
+        spread += node.spread[side[index]]
+        simd.keep_rolled()
+    size = len(side)
+    return node.weight[size] * squared_sum + node.tilt[size] * spread + node.offset[size]
 
 
-@kernel
-def prepare_node(node: NodeTraits, traits: Floats, n_traits: int, samples: Ints) -> int:
+@inner_kernel
+def prepare_node(
+    node: NodeTraits, traits: Floats, n_traits: int, samples: Ints, n_candidates: int
+) -> int:
     """Fill `node` for these samples, and return how many lanes of `values` are in use."""
-    size = len(samples)
+    size, mean_spread = len(samples), 1.0
     if node.whiten:
-        n_dims = _whiten(node, traits, n_traits, samples)
+        n_dims = _whiten(traits, n_traits, samples, node.vectors, node.values, node.spread)
         if n_dims == 0:
             return CONSTANT
-        mean_spread = n_dims / size
         if n_dims == size - 1:
-            # Whitened samples are then all equally far apart, so only the sizes matter.
-            n_dims, mean_spread = 0, 1.0
-            for row in range(size):
-                node.spread[row] = 0
-        for side in range(size + 1):
-            node.weight[side] = 2
-            node.tilt[side] = size - 2 * side
-            node.offset[side] = -mean_spread * (size - 2 * side) ** 2 / 2
+            n_dims = 0  # whitened samples are all equally far apart, so only the sizes matter
+        else:
+            mean_spread = n_dims / size
     else:
         if _centre(traits, samples, node.values) < _NEGLIGIBLE:
             return CONSTANT
         n_dims = n_traits
-        for side in range(1, size):
-            node.weight[side] = np.float32(size) / (np.float32(side) * np.float32(size - side))
-            node.offset[side] = 0
-    for side in range(node.min_leaf):
-        node.offset[side] = -np.inf
-    for side in range(size - node.min_leaf + 1, size + LANES):
-        node.offset[side] = -np.inf
+        lanes_saved = whole_vectors(n_traits) - whole_vectors(size + 1)
+        if n_candidates * lanes_saved > _ROTATION_COST * size * (n_traits + 48):
+            n_dims = _rotate_into_span(node.values, size, node.vectors)
+    for side in range(size + LANES):
+        imbalance = size - 2 * side
+        if abs(imbalance) > size - 2 * node.min_leaf:
+            weight, tilt, offset = 0.0, 0.0, -np.inf
+        elif node.whiten:
+            weight, tilt, offset = (
+                2.0,
+                imbalance * (n_dims > 0),
+                -mean_spread * imbalance * imbalance / 2,
+            )
+        else:
+            weight, tilt, offset = size / (side * (size - side)), 0.0, 0.0
+        node.weight[side], node.tilt[side], node.offset[side] = weight, tilt, offset
+        simd.keep_rolled()
     return n_dims
 
 
-@inline_kernel
+@inner_inline
 def _centre(traits: Floats, samples: Ints, values: Floats) -> float:
     """Subtract the node's mean, and return the largest distance from it."""
     reach = simd.splat(np.float32(0), LANES)
     for lane in range(0, traits.shape[1], LANES):
-        # Measured from one of the samples, a trait that is constant here becomes exactly zero.
+        # Measured from one of the samples, a trait that is constant here becomes exactly zero,
+        # and float32 loses nothing to a large mean.
         origin = simd.load(traits, (samples[0], lane), LANES)
-        shift = simd.splat(0.0, LANES)
+        total = simd.splat(0.0, LANES)
         for row in range(len(samples)):
-            shift += simd.load(traits, (samples[row], lane), LANES) - origin
-        mean = origin + shift * (1 / len(samples))
+            value = simd.load(traits, (samples[row], lane), LANES) - origin
+            simd.store(values, (row, lane), simd.convert(value, np.float32))
+            total += value
+        mean = simd.convert(total * (1 / len(samples)), np.float32)
         for row in range(len(samples)):
-            centred = simd.convert(
-                simd.load(traits, (samples[row], lane), LANES) - mean, np.float32
-            )
+            centred = simd.load(values, (row, lane), LANES) - mean
             simd.store(values, (row, lane), centred)
-            reach = simd.maximum(reach, simd.absolute(centred))
+            reach = simd.maximum(simd.absolute(centred), reach)
     return simd.largest(reach)
 
 
-@kernel
-def _whiten(node: NodeTraits, traits: Floats, n_traits: int, samples: Ints) -> int:
+@inner_inline
+def _rotate_into_span(values: Floats, size: int, vectors: Floats) -> int:
+    """A few samples span few dimensions. Coordinates there keep every length, in fewer lanes."""
+    for row in range(size):
+        for lane in range(0, values.shape[1], LANES):
+            value = simd.load(values, (row, lane), LANES)
+            simd.store(vectors, (row, lane), simd.convert(value, np.float64))
+            simd.store(values, (row, lane), simd.splat(np.float32(0), LANES))
+    return _gram_schmidt(vectors, size, values.shape[1], size, values)
+
+
+@inner_inline
+def _whiten(
+    traits: Floats, n_traits: int, samples: Ints, columns: Floats, values: Floats, spread: Floats
+) -> int:
     """Replace the centred traits by an orthonormal basis of their span, and return its rank.
 
     Distances are then Mahalanobis distances, under the pseudo-inverse if need be, up to a factor.
     """
-    size, columns, values = len(samples), node.vectors, node.values
+    size = len(samples)
     for trait in range(n_traits):
-        origin, shift = traits[samples[0], trait], 0.0
+        origin, total = traits[samples[0], trait], 0.0
         for row in range(size):
             columns[trait, row] = traits[samples[row], trait] - origin
-            shift += columns[trait, row]
-        for row in range(size):
-            columns[trait, row] -= shift / size
+            total += columns[trait, row]
+            simd.keep_rolled()
+        for row in range(0, size, LANES):
+            simd.store(
+                columns, (trait, row), simd.load(columns, (trait, row), LANES) - total / size
+            )
         for row in range(size, whole_vectors(size)):
-            columns[trait, row] = 0
+            columns[trait, np.uint64(row)] = 0
     rank = _gram_schmidt(columns, n_traits, whole_vectors(size), size - 1, values)
-    for row in range(size):
+    for row in range(size if rank < size - 1 else 0):
         squared_length = 0.0
-        for lane in range(rank):
-            values[row, lane] = columns[lane, row]
-            squared_length += columns[lane, row] ** 2
-        for lane in range(rank, whole_vectors(rank)):
-            values[row, lane] = 0
-        node.spread[row] = squared_length - rank / size
+        for lane in range(whole_vectors(rank)):
+            values[row, lane] = value = columns[lane, row] if lane < rank else 0.0
+            squared_length += value * value
+            simd.keep_rolled()
+        spread[row] = squared_length - rank / size
     return rank
 
 
-@kernel
+@inner_kernel
 def _gram_schmidt(vectors: Floats, count: int, length: int, max_rank: int, out: Floats) -> int:
     """Turn the first rows of `vectors` into an orthonormal basis of all, and return their number.
 
@@ -165,7 +198,7 @@ def _gram_schmidt(vectors: Floats, count: int, length: int, max_rank: int, out: 
     return rank
 
 
-@inline_kernel
+@inner_inline
 def _dot(vectors: Floats, first: int, second: int, length: int) -> float:
     products = simd.splat(0.0, LANES)
     for at in range(0, length, LANES):

@@ -16,13 +16,14 @@ import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.forest.draws import ONE, bit, draw_permutation
+from mrfgwas.forest.draws import ONE, bit, draw_permutation, first_bits
 from mrfgwas.forest.features import Matrix
+from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.leaves import leaf_means, mark_left_turns
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import PERMUTATIONS, ROOT, Trees, node_key
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.jit import kernel
 
 _EVERYONE = np.uint64(2**64 - 1)
 
@@ -101,11 +102,6 @@ class OutOfBag:
         return _Errors(traits, means, self._trees.out_of_bag, self._own_leaf)
 
 
-@inline_kernel
-def _present(n_samples: int, word: int) -> np.uint64:
-    return _EVERYONE >> np.uint64(max(0, 64 * word + 64 - n_samples))
-
-
 @kernel
 def _find_own_leaves(nodes: np.ndarray, turns: Ints, reached: Ints, own_leaf: Ints) -> None:
     """`reached[depth]` holds the samples in the latest node of that depth."""
@@ -113,17 +109,18 @@ def _find_own_leaves(nodes: np.ndarray, turns: Ints, reached: Ints, own_leaf: In
         node = nodes[index]
         for word in range(turns.shape[1]):
             if node.parent == ROOT:
-                bits = _present(own_leaf.shape[1], word)
+                bits = first_bits(own_leaf.shape[1] - 64 * word)
             else:
                 left = turns[node.parent, word]
                 bits = reached[node.depth - 1, word] & (left if index == node.parent + 1 else ~left)
             reached[node.depth, word] = bits
+            simd.keep_rolled()
             while bits and node.feature == LEAF:
                 own_leaf[node.tree, 64 * word + simd.lowest_bit(bits)] = index
                 bits &= bits - ONE
 
 
-@kernel
+@inner_kernel
 def _trace_path(nodes: np.ndarray, turns: Ints, leaf: int, n_samples: int, path: _Path) -> int:
     """Fill `path` for a leaf, and return the number of features on it."""
     count, child, n_words = 0, leaf, turns.shape[1]
@@ -133,7 +130,8 @@ def _trace_path(nodes: np.ndarray, turns: Ints, leaf: int, n_samples: int, path:
             row += 1
         flip = _EVERYONE if child == parent + 1 else np.uint64(0)
         for word in range(n_words):
-            fails = (turns[parent, word] ^ flip) & _present(n_samples, word)
+            fails = (turns[parent, word] ^ flip) & first_bits(n_samples - 64 * word)
+            simd.keep_rolled()
             path.fails[row, word] = fails | path.fails[row, word] if row < count else fails
         path.nodes[row] = child = parent
         count = max(count, row + 1)
@@ -143,21 +141,23 @@ def _trace_path(nodes: np.ndarray, turns: Ints, leaf: int, n_samples: int, path:
             thrice |= twice & path.fails[row, word]
             twice |= once & path.fails[row, word]
             once |= path.fails[row, word]
+            simd.keep_rolled()
         path.fail_once[word], path.fail_twice[word] = once & ~twice, twice & ~thrice
     for row in range(count):
         path.shares[row] = _share_meeting(path, row, row, n_samples)
     return count
 
 
-@inline_kernel
+@inner_inline
 def _share_meeting(path: _Path, first: int, second: int, n_samples: int) -> float:
     n_failing = 0
     for word in range(path.fails.shape[1]):
         n_failing += simd.count_bits(path.fails[first, word] | path.fails[second, word])
+        simd.keep_rolled()
     return 1 - n_failing / n_samples
 
 
-@inline_kernel
+@inner_inline
 def _rise_by_lane(errors: _Errors, tree: int, place: int, leaf: int, lane: int) -> simd.Lanes:
     """The change in squared error when a sample moves from its own leaf to this one."""
     at = np.uint64(tree), np.uint64(place)
@@ -167,7 +167,7 @@ def _rise_by_lane(errors: _Errors, tree: int, place: int, leaf: int, lane: int) 
     return after * after - before * before
 
 
-@inline_kernel
+@inner_inline
 def _rise(errors: _Errors, tree: int, place: int, leaf: int) -> float:
     rise = simd.splat(0.0, LANES)
     for lane in range(0, errors.traits.shape[1], LANES):
@@ -175,7 +175,7 @@ def _rise(errors: _Errors, tree: int, place: int, leaf: int) -> float:
     return simd.total(rise)
 
 
-@inline_kernel
+@inner_inline
 def _add_rise(
     errors: _Errors, tree: int, place: int, leaf: int, chance: float, out: Floats, slot: int
 ) -> None:
@@ -270,7 +270,7 @@ def _add_pair_rises(
                 out[at] += rise
 
 
-@inline_kernel
+@inner_inline
 def _sum_rises(
     errors: _Errors, tree: int, leaf: int, among: Ints, fails: Ints, j: int, k: int
 ) -> float:

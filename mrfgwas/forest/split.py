@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mrfgwas.jit import inline_kernel
+from mrfgwas.forest.inner import inner_inline
 
 LEAF = -1  # in place of a feature
 NO_GAIN = -1e30  # below every real gain, yet above that of a forbidden split
@@ -18,18 +18,18 @@ class Split(NamedTuple):
     threshold: float  # on the left go values below it, or the genotype class equal to it
 
 
-@inline_kernel
+@inner_inline
 def no_split() -> Split:
     return Split(NO_GAIN, 0, LEAF, 0.0)
 
 
-@inline_kernel
+@inner_inline
 def least_tie(best: Split) -> float:
     """The lowest gain that could still win."""
     return best.gain - _TIE * abs(best.gain)
 
 
-@inline_kernel
+@inner_inline
 def beats(gain: float, priority: int, best: Split) -> bool:
     if gain > best.gain + _TIE * abs(best.gain):
         return True

@@ -6,63 +6,95 @@ to a vector as float32, and tables for a whole tile of samples fit the innermost
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mrfgwas import simd
-from mrfgwas.arrays import Bytes, Floats, Ints
-from mrfgwas.forest.bit_planes import CHUNK
-from mrfgwas.forest.node import LANES, whole_vectors
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.arrays import Bytes, Ints
+from mrfgwas.forest.bit_planes import CHUNK, QUARTET, gather_flags, prefetch_chunk, transpose_chunk
+from mrfgwas.forest.inner import inner_inline, inner_kernel
+from mrfgwas.forest.node import LANES
 
 TILE = 48  # samples whose tables are held at once: 24 KiB
 PANEL = 64  # lanes that are added at once, in registers
 TABLE = 16 * PANEL
-LARGEST_SUM = 2**15 - 1
 
 
-@kernel
-def round_values(
-    values: Floats, size: int, n_dims: int, span: int, out: Ints
-) -> tuple[float, float, float]:
-    """Write centred `values` as integers, so fine that a subset of `span` rows just fits 16 bits.
+class Summer(NamedTuple):
+    """The genotypes, the rows to be summed by their classes, and the space to do it in."""
 
-    Returns the integers' scale, and at that scale the sums of squares of the values and of their
-    rounding errors. Running sums are rounded, not the values, so each column still sums to zero.
-    """
-    lanes = whole_vectors(n_dims)
-    zero = simd.splat(np.float32(0), LANES)
-    reach = zero
-    for lane in range(0, lanes, LANES):
-        for start in range(0, size, span):
-            signed = unsigned = zero
-            for row in range(start, min(start + span, size)):
-                value = simd.load(values, (row, lane), LANES)
-                signed += value
-                unsigned += simd.absolute(value)
-            reach = simd.maximum(reach, (unsigned + simd.absolute(signed)) * 0.5)
-    # Rounding moves a value by less than 2.
-    scale = np.float32((LARGEST_SUM - 2 * span) / simd.largest(reach)) if lanes else np.float32(1)
-    squares = errors = zero
-    for lane in range(0, lanes, LANES):
-        running, written = zero, simd.splat(np.int32(0), LANES)
-        for row in range(size):
-            value = simd.load(values, (row, lane), LANES) * scale
-            running = running + value if row < size - 1 else zero
-            step = simd.convert(running, np.int32) - written
-            written += step
-            simd.store(out, (row, lane), simd.convert(step, np.int16))
-            error = simd.convert(step, np.float32) - value
-            errors += error * error
-            squares += value * value
-    return float(scale), float(simd.total(squares)), float(simd.total(errors))
+    packed: Bytes  # (variants, bytes)
+    planes: Ints  # (chunks, samples, planes, words); no chunks where candidates are too sparse
+    samples: Ints  # the node's, then any valid ones
+    rows: Ints  # (samples, lanes); zeros fill the last quartet
+    tables: Ints
+    flags: Bytes
+    flag_words: Ints  # the same memory
+    sums: Ints  # (candidates of a block, planes, lanes)
 
 
-@inline_kernel
-def fill_tables(
-    rows: Ints, start: int, n_octets: int, panel: int, width: int, tables: Ints
+def allocate_summer(packed: Bytes, planes: Ints, n_samples: int, lanes: int, block: int) -> Summer:
+    flags = simd.aligned_zeros((TILE // 4 * QUARTET,), np.uint8)
+    return Summer(
+        packed,
+        planes,
+        samples=np.zeros(n_samples + 4, np.uint32),
+        rows=simd.aligned_zeros((n_samples + 4, lanes), np.int16),
+        tables=simd.aligned_zeros((TILE // 4 * TABLE,), np.int16),
+        flags=flags,
+        flag_words=flags.view(np.uint64),
+        sums=simd.aligned_zeros((block, planes.shape[2], lanes), np.int16),
+    )
+
+
+@inner_kernel
+def sum_classes(summer: Summer, block: Ints, start: int, stop: int, size: int, lanes: int) -> None:
+    """Sum the rows from `start` to `stop` of `size` by class, for each candidate of the block."""
+    tables, flags, sums = summer.tables, summer.flags, summer.sums
+    n_chunks = block[-1] // CHUNK - block[0] // CHUNK + 1
+    for row in range(start, stop, TILE):
+        n_quartets, fresh = (min(TILE, stop - row) + 3) >> 2, row == start
+        samples = summer.samples[row : row + 4 * n_quartets]
+        # After the last tile comes the first one again, with the next block of candidates.
+        next_row, skip = (row + TILE, 0) if row + TILE < size else (0, n_chunks)
+        next_samples = summer.samples[next_row : min(next_row + TILE, size)]
+        for panel in range(0, lanes, PANEL):
+            width, at = min(PANEL, lanes - panel), 0
+            _fill_tables(summer.rows, row, n_quartets, panel, width, tables)
+            while at < len(block):
+                if len(summer.planes):
+                    transpose_chunk(summer.planes, block[at] // CHUNK, samples, summer.flag_words)
+                    prefetch_chunk(summer.planes, block[at] // CHUNK + skip, next_samples)
+                else:
+                    gather_flags(summer.packed, block[at:], samples, flags)
+                if width == 64:
+                    at = _add_64(tables, flags, n_quartets, block, at, fresh, sums, panel)
+                elif width == 48:
+                    at = _add_48(tables, flags, n_quartets, block, at, fresh, sums, panel)
+                elif width == 32:
+                    at = _add_32(tables, flags, n_quartets, block, at, fresh, sums, panel)
+                else:
+                    at = _add_16(tables, flags, n_quartets, block, at, fresh, sums, panel)
+
+
+@inner_inline
+def widen(sums: Ints, count: int, lanes: int, fresh: bool, wide_sums: Ints) -> None:
+    """Add one span's 16-bit sums to 32-bit ones, or start those if `fresh`."""
+    for index in range(count):
+        for plane in range(sums.shape[1]):
+            for lane in range(0, lanes, LANES):
+                total = simd.convert(simd.load(sums, (index, plane, lane), LANES), np.int32)
+                if not fresh:
+                    total += simd.load(wide_sums, (index, plane, lane), LANES)
+                simd.store(wide_sums, (index, plane, lane), total)
+
+
+@inner_inline
+def _fill_tables(
+    rows: Ints, start: int, n_quartets: int, panel: int, width: int, tables: Ints
 ) -> None:
-    for quartet in range(2 * n_octets):
+    for quartet in range(n_quartets):
         row = start + 4 * quartet
         for lane in range(0, width, LANES):
             a = simd.load(rows, (row, panel + lane), LANES)
@@ -76,7 +108,7 @@ def fill_tables(
             _store_four(tables, at + 12 * PANEL, c + d, a, b)
 
 
-@inline_kernel
+@inner_inline
 def _store_four(tables: Ints, at: int, base: simd.Lanes, a: simd.Lanes, b: simd.Lanes) -> None:
     simd.store(tables, at, base)
     simd.store(tables, at + PANEL, base + a)
@@ -84,55 +116,51 @@ def _store_four(tables: Ints, at: int, base: simd.Lanes, a: simd.Lanes, b: simd.
     simd.store(tables, at + 3 * PANEL, base + a + b)
 
 
-def _adder(width: int) -> Callable[..., None]:
-    @inline_kernel
-    def add(
+def _adder(width: int) -> Callable[..., int]:
+    """The width must be a constant for the sums to stay in registers."""
+
+    @inner_inline
+    def add_classes(
         tables: Ints,
         flags: Bytes,
-        n_octets: int,
+        n_quartets: int,
         variants: Ints,
+        first: int,
         fresh: bool,
         sums: Ints,
-        first: int,
         panel: int,
-    ) -> None:
-        for index in range(len(variants)):
-            position = variants[index] % CHUNK
-            for plane in range(flags.shape[1]):
-                at = first + index, plane, panel
-                total = simd.splat(np.int16(0), width) if fresh else simd.load(sums, at, width)
-                for octet in range(n_octets):
-                    members = flags[octet, plane, position]
-                    total += simd.load(tables, 2 * octet * TABLE + (members & 15) * PANEL, width)
-                    total += simd.load(
-                        tables, (2 * octet + 1) * TABLE + (members >> 4) * PANEL, width
-                    )
-                simd.store(sums, at, total)
+    ) -> int:
+        """Add a tile's members of each class to `sums[index, plane]`, or start those if `fresh`.
 
-    return add
+        Serves `variants` from `first` to the end of its chunk, and returns where it stopped.
+        """
+        index, chunk = first, variants[np.uint64(first)] // CHUNK
+        while index < len(variants) and variants[np.uint64(index)] // CHUNK == chunk:
+            position = variants[np.uint64(index)] % CHUNK
+            ones = twos = threes = simd.splat(np.int16(0), width)
+            if not fresh:
+                ones = simd.load(sums, (index, 0, panel), width)
+                twos = simd.load(sums, (index, 1, panel), width)
+            for quartet in range(n_quartets):
+                ones += simd.load(tables, _entry(flags, quartet, position), width)
+                twos += simd.load(tables, _entry(flags, quartet, position + CHUNK), width)
+            simd.store(sums, (index, 0, panel), ones)
+            simd.store(sums, (index, 1, panel), twos)
+            if sums.shape[1] == 3:
+                if not fresh:
+                    threes = simd.load(sums, (index, 2, panel), width)
+                for quartet in range(n_quartets):
+                    threes += simd.load(tables, _entry(flags, quartet, position + 2 * CHUNK), width)
+                simd.store(sums, (index, 2, panel), threes)
+            index += 1
+        return index
+
+    return add_classes
+
+
+@inner_inline
+def _entry(flags: Bytes, quartet: int, position: int) -> int:
+    return quartet * TABLE + flags[np.uint64(quartet * QUARTET + position)] * (PANEL // 16)
 
 
 _add_16, _add_32, _add_48, _add_64 = map(_adder, (16, 32, 48, 64))
-
-
-@inline_kernel
-def add_classes(
-    tables: Ints,
-    flags: Bytes,
-    n_octets: int,
-    variants: Ints,
-    fresh: bool,
-    sums: Ints,
-    first: int,
-    panel: int,
-    width: int,
-) -> None:
-    """Add a tile's members of each class to `sums[first + i, plane]`, or start them if `fresh`."""
-    if width == 64:
-        _add_64(tables, flags, n_octets, variants, fresh, sums, first, panel)
-    elif width == 48:
-        _add_48(tables, flags, n_octets, variants, fresh, sums, first, panel)
-    elif width == 32:
-        _add_32(tables, flags, n_octets, variants, fresh, sums, first, panel)
-    else:
-        _add_16(tables, flags, n_octets, variants, fresh, sums, first, panel)

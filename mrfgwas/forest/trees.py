@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.draws import draw, draw_subset
 from mrfgwas.forest.features import Matrix, Search, best_split, goes_left
+from mrfgwas.forest.inner import inner_inline
 from mrfgwas.forest.node import CONSTANT, NodeTraits, prepare_node
 from mrfgwas.forest.split import LEAF
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.jit import kernel
 
 ROOT = -1  # in place of a parent
 
@@ -80,7 +82,7 @@ def grow_trees(
             node.depth = 0 if parent == ROOT else nodes[parent].depth + 1
             node.feature, node.threshold, node.right = LEAF, 0.0, 0
             if node.depth < max_depth and len(samples) >= 2 * node_traits.min_leaf:
-                n_dims = prepare_node(node_traits, traits, n_traits, samples)
+                n_dims = prepare_node(node_traits, traits, n_traits, samples, len(candidates))
                 if n_dims != CONSTANT:
                     draw_subset(
                         node_key(key, CANDIDATES, count - root), len(matrix), marks, candidates
@@ -102,12 +104,12 @@ def grow_trees(
     return count
 
 
-@inline_kernel
+@inner_inline
 def node_key(tree_key: int, purpose: int, place: int) -> int:
     return draw(draw(tree_key, purpose), place)
 
 
-@inline_kernel
+@inner_inline
 def _partition(matrix: Matrix, feature: int, threshold: float, samples: Ints, spare: Ints) -> int:
     """Move the left child's samples to the front, both sides in order, and return their number."""
     n_left = 0
@@ -115,6 +117,7 @@ def _partition(matrix: Matrix, feature: int, threshold: float, samples: Ints, sp
         sample = samples[index]
         samples[np.uint64(n_left)] = spare[np.uint64(index - n_left)] = sample
         n_left += goes_left(matrix, feature, threshold, sample)
+        simd.keep_rolled()
     for index in range(len(samples) - n_left):
         samples[np.uint64(n_left + index)] = spare[index]
     return n_left

@@ -9,8 +9,6 @@ from hypothesis import given, settings
 from scipy import stats
 
 from mrfgwas.forest import Forest, ForestParams, ImportanceSums
-from mrfgwas.forest.draws import draw_permutation
-from mrfgwas.forest.trees import PERMUTATIONS, node_key
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import use_threads
 from tests.forest import twins
@@ -56,21 +54,8 @@ def test_exact_pvim_is_the_mean_over_all_permutations(kind):
 
 @given(problems(**SMALL))
 def test_random_pvim_uses_one_permutation_for_each_tree_and_feature(problem):
-    def drawn(trees, tree, feature):
-        lenders = np.empty(trees.out_of_bag.shape[1], np.uint32)
-        draw_permutation(node_key(trees.keys[tree], PERMUTATIONS, feature), lenders)
-        return [lenders]
-
-    check_against(replace(problem, params=replace(problem.params, exact_permutation=False)), drawn)
-
-
-def test_permutations_are_uniform_and_never_the_identity():
-    drawn = np.zeros((4600, 4), np.uint32)
-    for key, row in enumerate(drawn):
-        draw_permutation(key, row)
-    distinct, counts = np.unique(drawn, axis=0, return_counts=True)
-    assert list(map(tuple, distinct)) == list(permutations(range(4)))[1:]
-    assert stats.chisquare(counts).pvalue > 0.001
+    drawing = replace(problem, params=replace(problem.params, exact_permutation=False))
+    check_against(drawing, lambda *place: [twins.permutation_of(*place)])
 
 
 def check_pairs(problem, n_trees):
@@ -199,7 +184,7 @@ def test_predictions_are_the_mean_over_trees(problem):
     forest, new = problem.forest(), problem.values[:, ::-1][:, :3].copy()
     trees = forest.grow(range(3))
     expected = np.mean([twins.predict(problem, trees, tree, new) for tree in range(3)], axis=0)
-    predictor = forest.fit(range(3))[1]
+    predictor = forest.fit(range(3), problem.traits)[1]
     np.testing.assert_allclose(
         predictor.predict(replace(problem, values=new).features), expected, atol=1e-12
     )

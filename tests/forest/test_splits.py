@@ -54,6 +54,8 @@ def test_each_split_is_the_best_of_its_candidates(problem):
         pytest.param("missing calls", 2500, 40, 70, 20, 2, id="several spans of samples"),
         pytest.param("continuous", 700, 4, 130, 3, 2, id="several panels of traits"),
         pytest.param("continuous", 50, 300, 50, 100, 0, id="fewer samples than traits"),
+        pytest.param("genotypes", 60, 700, 130, 600, 0, id="rotated into few dimensions"),
+        pytest.param("continuous", 40, 500, 130, 450, 0, id="the same with thresholds"),
         pytest.param("genotypes", 100_000, 6, 3, 4, 1, id="100,000 samples"),
     ],
 )
@@ -94,7 +96,7 @@ def test_the_euclidean_tree_is_scikit_learns():
     forest = problem.forest()
     (in_bag,) = forest.grow(range(1)).in_bag
     peer = DecisionTreeRegressor(min_samples_leaf=10).fit(values.T[in_bag], problem.traits[in_bag])
-    predicted = forest.fit(range(1))[1].predict(values)
+    predicted = forest.fit(range(1), problem.traits)[1].predict(values)
     np.testing.assert_allclose(predicted, peer.predict(values.T), atol=1e-12)
 
 

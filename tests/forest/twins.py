@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 from hypothesis import strategies as st
 
-from mrfgwas.forest import Forest, ForestParams
-from mrfgwas.forest.draws import draw_subset
+from mrfgwas.forest import Forest, ForestParams, draws
 from mrfgwas.forest.split import LEAF
-from mrfgwas.forest.trees import CANDIDATES, node_key
+from mrfgwas.forest.trees import CANDIDATES, PERMUTATIONS, node_key
 from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.jit import kernel
 
 KINDS = ("genotypes", "missing calls", "continuous", "tied values")
 
@@ -79,14 +79,30 @@ def goes_left(problem, node, values):
     return values == node["threshold"] if problem.discrete else values < node["threshold"]
 
 
+_node_key, _draw_subset, draw_permutation = map(
+    kernel, (node_key, draws.draw_subset, draws.draw_permutation)
+)
+
+
+def draw_subset(key, population, size):
+    subset = np.empty(size, np.uint32)
+    _draw_subset(key, population, np.zeros(-(-population // 64), np.uint64), subset)
+    return subset
+
+
 def candidates_of(problem, trees, index):
     """Repeat a node's draw."""
     nodes, n_features = trees.nodes, len(problem.values)
     tree = nodes["tree"][index]
-    key = node_key(trees.keys[tree], CANDIDATES, index - np.searchsorted(nodes["tree"], tree))
-    candidates = np.empty(problem.params.n_candidates(n_features), np.uint32)
-    draw_subset(key, n_features, np.zeros(n_features // 64 + 1, np.uint64), candidates)
-    return candidates
+    key = _node_key(trees.keys[tree], CANDIDATES, index - np.searchsorted(nodes["tree"], tree))
+    return draw_subset(key, n_features, problem.params.n_candidates(n_features))
+
+
+def permutation_of(trees, tree, feature):
+    """Repeat the draw of a tree's permutation of a feature."""
+    lenders = np.empty(trees.out_of_bag.shape[1], np.uint32)
+    draw_permutation(_node_key(trees.keys[tree], PERMUTATIONS, feature), lenders)
+    return lenders
 
 
 def all_splits(problem, candidates, samples):

@@ -1,0 +1,21 @@
+"""Kernels that only other kernels call.
+
+They allocate nothing, so they need no reference counts, and they have no entry from Python.
+Both save time when compiling. Each is cached as part of its callers.
+"""
+
+from typing import cast
+
+from numba.extending import register_jitable
+
+from mrfgwas.jit import Function
+
+OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
+
+
+def inner_kernel(function: Function) -> Function:
+    return cast(Function, register_jitable(**OPTIONS, forceinline=False)(function))
+
+
+def inner_inline(function: Function) -> Function:
+    return cast(Function, register_jitable(**OPTIONS, forceinline=True)(function))

@@ -1,0 +1,26 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_the_kernels_need_no_modern_instruction_and_stay_within_their_arrays():
+    """Repeat the comparisons with the slow twins on a generic CPU, with every index checked."""
+    chosen = "large_nodes or cannot_overflow or mean_over_all or random_pvim or share_no_path"
+    finished = subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-qx",
+            "-p",
+            "no:cacheprovider",
+            "-k",
+            chosen,
+            Path(__file__).parent,
+        ],
+        env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert finished.returncode == 0, finished.stdout

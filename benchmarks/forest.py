@@ -1,0 +1,220 @@
+"""The forest beside scikit-learn's and ranger's trees, on one thread and with equal settings.
+
+    python -m benchmarks.forest [reference] [others] [cpus] [threads] [scaling]
+
+mrfgwas's time includes its set-up and PVIM. The peers only fit their trees.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_features
+
+from benchmarks.harness import Cost, measure, print_table, random_genotypes
+from mrfgwas.arrays import Floats
+from mrfgwas.forest import Forest, ForestParams
+from mrfgwas.forest.split import LEAF
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.parallel import spans, use_threads
+
+Row = tuple[object, ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    """By default the reference forest, which has the size of the paper's female cohort."""
+
+    n_samples: int = 1452
+    n_features: int = 97_786
+    n_traits: int = 50
+    params: ForestParams = ForestParams(mtry=1 / 3, max_depth=0)
+    continuous: bool = False
+    n_trees: int = 20  # that mrfgwas grows; a peer grows a twentieth
+
+    @property
+    def features(self) -> PackedGenotypes | Floats:
+        return _features(self.n_samples, self.n_features, self.continuous)
+
+    @property
+    def traits(self) -> Floats:
+        return np.random.default_rng(1).normal(size=(self.n_samples, self.n_traits))
+
+    def table(self, dtype: type) -> np.ndarray:
+        """The features as the peers want them: a column each, unpacked."""
+        features = self.features
+        rows = features.calls() if isinstance(features, PackedGenotypes) else features
+        return rows.astype(dtype, copy=False).T
+
+
+REFERENCE = Case()
+PAPER_RULE = replace(REFERENCE.params, per_node_whitening=True, exact_permutation=False)
+PEER_HEADER = "Forest", "mrfgwas, CPU ms a tree", "Peer", "Peer, CPU ms a tree", "Times faster"
+
+# The time of one tree is the difference between two forests, which leaves ranger's set-up out.
+# This version limits the size of a node that is split, where later ones can limit the leaves.
+RANGER_SCRIPT = """
+arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[3:5])
+x <- matrix(as.double(readBin(arguments[1], "raw", sizes[1] * sizes[2])), sizes[1])
+colnames(x) <- seq_len(sizes[2])
+y <- readBin(arguments[2], "double", sizes[1])
+cpu <- function(trees) sum(system.time(ranger::ranger(
+  x = x, y = y, num.trees = trees, mtry = sizes[3], min.node.size = 9, replace = FALSE,
+  sample.fraction = 0.632, num.threads = 1, oob.error = FALSE, verbose = FALSE, seed = 1))[1:2])
+cat((cpu(13) - cpu(1)) / 12)
+"""
+
+
+@lru_cache(maxsize=1)
+def _features(n_samples: int, n_features: int, continuous: bool) -> PackedGenotypes | Floats:
+    rng = np.random.default_rng(0)
+    if continuous:
+        return rng.random((n_features, n_samples), dtype=np.float32)
+    return random_genotypes(n_samples, n_features, rng)
+
+
+def _run(case: Case, features: PackedGenotypes | Floats, n_trees: int) -> None:
+    Forest(features, case.traits, case.traits, case.params, seed=1).importance(range(n_trees))
+
+
+def our_cost(case: Case, threads: int = 1) -> Cost:
+    """The cost of one tree, with the kernels already compiled."""
+    features, few = case.features, spans(case.n_features, 10)[0]
+    _run(case, features[few] if case.continuous else features.take_variants(few), 1)
+    with use_threads(threads):
+        cost = measure(lambda: _run(case, features, case.n_trees))
+    return Cost(cost.cpu / case.n_trees, cost.wall / case.n_trees)
+
+
+@cache
+def scikit_learn_seconds(case: Case) -> float:
+    from sklearn.tree import DecisionTreeRegressor
+
+    table, traits, params = case.table(np.float32), case.traits, case.params
+    rng, n_trees = np.random.default_rng(2), max(1, case.n_trees // 20)
+
+    def fit() -> None:
+        for seed in range(n_trees):
+            in_bag = rng.permutation(case.n_samples) < params.n_in_bag(case.n_samples)
+            DecisionTreeRegressor(
+                max_features=params.n_candidates(case.n_features),
+                min_samples_leaf=params.min_leaf,
+                max_depth=params.max_depth or None,
+                random_state=seed,
+            ).fit(table, traits, sample_weight=in_bag.astype(float), check_input=False)
+
+    return measure(fit).cpu / n_trees
+
+
+def reference_tree_seconds() -> float:
+    """T, the yardstick of the other benchmarks: scikit-learn's CPU time for a reference tree."""
+    return scikit_learn_seconds(REFERENCE)
+
+
+def ranger_seconds(case: Case) -> float | None:
+    """None where R or its package ranger is not installed."""
+    probe = ["Rscript", "-e", "library(ranger)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        script, calls, trait = (Path(folder, name) for name in ("fit.R", "calls", "trait"))
+        script.write_text(RANGER_SCRIPT)
+        case.table(np.uint8).T.tofile(calls)
+        case.traits.tofile(trait)
+        sizes = case.n_samples, case.n_features, case.params.n_candidates(case.n_features)
+        return float(subprocess.check_output(["Rscript", script, calls, trait, *map(str, sizes)]))
+
+
+def _compared(name: str, ours: float, peer: str, theirs: float) -> Row:
+    return name, 1000 * ours, peer, 1000 * theirs, theirs / ours
+
+
+def _beside_scikit_learn(name: str, case: Case) -> Row:
+    return _compared(name, our_cost(case).cpu, "scikit-learn", scikit_learn_seconds(case))
+
+
+def reference() -> Iterator[Row]:
+    yield _beside_scikit_learn("Reference: 1,452 x 97,786 SNPs x 50 traits", REFERENCE)
+
+
+def others() -> Iterator[Row]:
+    paper = our_cost(Case(params=PAPER_RULE)).cpu
+    yield _compared(
+        "`paper` rule", paper, "scikit-learn, its own rule", scikit_learn_seconds(REFERENCE)
+    )
+    one_trait = Case(n_traits=1)
+    if ranger := ranger_seconds(one_trait):
+        yield _compared("1 trait", our_cost(one_trait).cpu, "ranger", ranger)
+    else:
+        yield _beside_scikit_learn("1 trait (ranger is not installed)", one_trait)
+    yield _beside_scikit_learn("5 traits", Case(n_traits=5))
+    yield _beside_scikit_learn("200 traits", Case(n_traits=200, n_trees=5))
+    yield _beside_scikit_learn("2,000 SNPs", Case(n_features=2000, n_trees=200))
+    screened = Case(n_features=1000, params=ForestParams(), n_trees=1000)
+    yield _beside_scikit_learn("1,000 SNPs, mtry p/10, depth 6", screened)
+    yield _beside_scikit_learn("Continuous features", Case(continuous=True, n_trees=5))
+
+
+def cpus() -> Iterator[Row]:
+    """The reference forest, compiled for less than this CPU may have."""
+    targets = {"Generic CPU": "generic"}
+    if get_host_cpu_features().get("avx2"):
+        targets = {"AVX2 only": "x86-64-v3"} | targets
+    code = "from benchmarks.forest import REFERENCE, our_cost; print(our_cost(REFERENCE).cpu)"
+    for name, target in targets.items():
+        env = os.environ | {"NUMBA_CPU_NAME": target, "NUMBA_CPU_FEATURES": ""}
+        ours = float(subprocess.check_output([sys.executable, "-c", code], env=env))
+        yield _compared(name, ours, "scikit-learn", scikit_learn_seconds(REFERENCE))
+
+
+def threads() -> Iterator[Row]:
+    screened = Case(n_features=1000, params=ForestParams(), n_trees=4000)
+    for name, case in {"Reference": REFERENCE, "1,000 SNPs, mtry p/10, depth 6": screened}.items():
+        one, two = (1000 * our_cost(case, count).wall for count in (1, 2))
+        yield name, one, two, one / two
+
+
+def scaling() -> Iterator[Row]:
+    """Work is the samples of all split nodes times the candidates, which grows as n log n p."""
+    base = Case(n_features=9779)
+    genome = Case(n_features=453_273, params=ForestParams())
+    for case in base, replace(base, n_samples=14_520, n_trees=5), REFERENCE, genome:
+        seconds = our_cost(case).cpu
+        tracemalloc.start()
+        forest = Forest(case.features, case.traits, case.traits, case.params, seed=1)
+        forest.importance(range(1), pairs=True, by_trait=True)
+        peak = tracemalloc.get_traced_memory()[1] + case.features.packed.nbytes
+        tracemalloc.stop()
+        nodes, mtry = forest.grow(range(5)).nodes, case.params.n_candidates(case.n_features)
+        work = (nodes["stop"] - nodes["start"])[nodes["feature"] != LEAF].sum() / 5 * mtry
+        sizes = case.n_samples, case.n_features, mtry, case.params.max_depth or "any"
+        yield *sizes, 1000 * seconds, 1e9 * seconds / work, peak / 2**20
+
+
+def main(parts: list[str]) -> None:
+    compared = {"reference": reference, "others": others, "cpus": cpus}
+    known = [*compared, "threads", "scaling"]
+    if set(parts) - set(known):
+        raise SystemExit(__doc__)
+    parts = parts or known
+    if chosen := [rows for name, rows in compared.items() if name in parts]:
+        print_table(PEER_HEADER, (row for rows in chosen for row in rows()))
+    if "threads" in parts:
+        print_table(("Forest", "1 thread, wall ms a tree", "2 threads", "Times faster"), threads())
+    if "scaling" in parts:
+        sizes = "Samples", "SNPs", "mtry", "Depth"
+        print_table(
+            (*sizes, "CPU ms a tree", "ns a sample and candidate", "MiB of arrays"), scaling()
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -132,7 +132,7 @@ def main() -> None:
         "mrfgwas (s)",
         "MultiTaskLasso (s)",
         "Ratio",
-        "Objective, ours / theirs - 1",
+        "Objective difference",
     ]
     print_table(header, compare_fits(genotypes))
 

@@ -57,16 +57,18 @@ def list_pairs(
     pairs = np.unique(np.sort(np.array(chosen, dtype=np.int64).reshape(-1, 2)), axis=0)
 
     n_variants = study.genotypes.n_variants
-    place = _find(np.sort(in_forest) @ [n_variants, 1], pairs @ [n_variants, 1])
+    to_key = np.array([n_variants, 1])
+    place = _find(in_forest @ to_key, pairs @ to_key)
     first, second, p, p_fwer = _test_pairs(study, scanned, pairs, multipliers)
     pvim = np.zeros(n_variants)
     pvim[screened.rows] = sums.pvim
     # A pair that never shares a path has exactly the sum of its two PVIMs.
     joint = np.where(place < 0, pvim[first] + pvim[second], np.append(scores.joint, 0)[place])
     interactive, trees = np.append(scores.interactive, 0)[place], np.append(scores.trees, 0)[place]
-    columns = first, second, pvim[first], pvim[second], joint, interactive, trees, p, p_fwer
+    columns: list[np.ndarray] = [first, second, pvim[first], pvim[second], joint, interactive]
+    columns += [trees, p, p_fwer, p_fwer <= settings.alpha]
     order = np.lexsort((p, -interactive))
-    return Pairs(*(column[order] for column in (*columns, p_fwer <= settings.alpha)))
+    return Pairs(*(column[order] for column in columns))
 
 
 def name_hubs(pairs: Pairs, linkage: Linkage, p_fwer: Floats) -> Hubs:

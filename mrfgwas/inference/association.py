@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, expand, multiply
 from mrfgwas.inference.f_test import guard_level, guarded_r2, has_three_classes, p_value
@@ -67,7 +67,7 @@ def _test_block(
     r2 = _squared_correlations(dosage, counts, DOSAGE, n_directions)
     p_cca = p_value(r2, n_directions, traits.dof)
     p_additive = p_cca.copy()
-    for row in np.flatnonzero(p_cca < level):
+    for row in np.flatnonzero(p_cca < level).tolist():
         p_additive[row] = max(p_cca[row], _guard(block, row, DOSAGE, dosage[row], traits))
 
     rows = np.flatnonzero(has_three_classes(counts))
@@ -89,7 +89,7 @@ def _test_classes(
         [_squared_correlations(sums[k], counts, _CLASS_FLAGS[k], n_directions) for k in range(3)]
     )
     p = p_value(np.fmax.reduce(r2), n_directions, traits.dof)
-    for row in np.flatnonzero(3 * p < level):
+    for row in np.flatnonzero(3 * p < level).tolist():
         p[row] = 1.0
         by_class = p_value(r2[:, row], n_directions, traits.dof)
         for k in np.argsort(by_class):
@@ -99,9 +99,7 @@ def _test_classes(
     return np.minimum(3 * p, 1)
 
 
-def _squared_correlations(
-    sums: Floats, counts: Floats, values: Floats, n_directions: int
-) -> Floats:
+def _squared_correlations(sums: Floats, counts: Ints, values: Floats, n_directions: int) -> Floats:
     """From a coding's products with the traits' axes, and then with the covariates."""
     total = (counts * centred_coding(counts, values) ** 2).sum(axis=1)
     explained, by_covariates = (

@@ -103,8 +103,8 @@ class PairModel:
         axes, with_hub, with_both = self._traits.axes, self._with_hub, self._with_both
         # Adjusted factors keep an effect that varies with ancestry from passing as an interaction.
         hub = regress_out(self._traits.basis, coded(self._hub, hub_values))
-        product = hub * regress_out(with_hub, coded(self._partner, partner_values))
-        product = regress_out(with_both, product)
+        partner = regress_out(with_hub, coded(self._partner, partner_values))
+        product = regress_out(with_both, hub * partner)
         dof = len(hub) - with_both.shape[1]
         if product @ product < _NOTHING_LEFT or dof <= axes.shape[1]:
             return np.nan

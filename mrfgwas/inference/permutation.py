@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas.arrays import Floats, Ints
 
 _MOST_KEPT = 5000
 _ENVELOPE_RANKS = 500
@@ -52,5 +52,5 @@ def null_envelope(nulls: Sequence[NullImportance]) -> Floats:
     return np.quantile(ranked, [0.05, 0.5, 0.95], axis=0)
 
 
-def _count_at_least(values: Floats, limits: Floats) -> Floats:
+def _count_at_least(values: Floats, limits: Floats) -> Ints:
     return len(values) - np.searchsorted(np.sort(values), limits, side="left")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,16 @@ _N_FACES = 4
 _TURN = 0.35  # radians; a face seen straight on hides its depth
 _LIGHT = np.array([-0.4, 0.4, 0.82])
 _CLAY = np.array([0.93, 0.87, 0.80])
+_TRENDS = {
+    "MAX_VARIANCE": "Largest variance of a PVIM",
+    "RELATIVE_VARIANCE": "That variance over c0²",
+    "ALL_KEPT": "All true features pass c0 / 2",
+    "ALL_ON_TOP": "True features rank first",
+}
+_LINES: dict[object, dict[str, Any]] = {
+    "paper": {"color": style.SIGNIFICANT, "marker": "s"},
+    "default": {"color": style.SELECTED, "marker": "o"},
+}
 
 
 def draw_faces(path: Path, face: ShapeModel, scores: Floats, ids: list[str]) -> None:
@@ -66,26 +77,19 @@ def draw_comparison(path: Path, study: Comparison, replicates: pd.DataFrame) -> 
 
 
 def draw_convergence(path: Path, summary: pd.DataFrame) -> None:
-    panels = {
-        "MAX_VARIANCE": ("Largest variance of a PVIM", "log"),
-        "ALL_KEPT": ("Chance that every true feature passes c0 / 2", "linear"),
-        "ALL_ON_TOP": ("Chance that the true features rank first", "linear"),
-    }
-    looks = [(style.SELECTED, "o"), (style.SIGNIFICANT, "s")]
-    with _saved(path, 9, 3) as figure:
-        for axes, (column, (title, scale)) in zip(
-            figure.subplots(1, 3), panels.items(), strict=True
-        ):
-            for (method, rows), (colour, marker) in zip(
-                summary.groupby("METHOD"), looks, strict=False
-            ):
-                axes.plot(rows["N"], rows[column], color=colour, marker=marker, label=method)
-            axes.set(xscale="log", yscale=scale, xlabel="Samples")
-            axes.set_title(title, size=9)
+    with _saved(path, 9, 2.7) as figure:
+        for axes, column in zip(figure.subplots(1, len(_TRENDS)), _TRENDS, strict=True):
+            for method, rows in summary.groupby("METHOD"):
+                axes.plot(rows["N"], rows[column], label=method, **_LINES[method])
+            axes.set(xscale="log", xlabel="Samples")
             axes.set_xticks(summary["N"].unique())
+            axes.tick_params(axis="x", labelsize=7)
+            axes.set_title(_TRENDS[column], size=9)
             _plain_numbers(axes)
-            if scale == "linear":
+            if column.startswith("ALL"):
                 axes.set_ylim(-0.04, 1.04)
+            elif summary[column].notna().any():
+                axes.set_yscale("log")
         axes.legend()
 
 

@@ -78,14 +78,16 @@ def _summary(method: str, n_samples: int, pvim: Floats) -> dict[str, object]:
     """`pvim` has a row for each replicate. Their mean stands in for the population's PVIM."""
     settings, true = _settings(method, n_samples), DESIGN.true_features
     c0 = pvim[:, true].mean(axis=0).min()
+    variance = pd.DataFrame(pvim).var().max()  # NaN for one replicate
     return {
         "METHOD": method,
         "N": n_samples,
         "IN_BAG": round(settings.sample_fraction * n_samples),
         "TREES": settings.trees,
         "REPLICATES": len(pvim),
-        "MAX_VARIANCE": pd.DataFrame(pvim).var().max(),
+        "MAX_VARIANCE": variance,
         "C0": c0,
+        "RELATIVE_VARIANCE": variance / c0**2 if c0 > 0 else np.nan,
         "ALL_KEPT": np.mean((pvim[:, true] > c0 / 2).all(axis=1)) if c0 > 0 else np.nan,
         "ALL_ON_TOP": np.mean([minimum_selection_size(row, true) == len(true) for row in pvim]),
     }

@@ -20,7 +20,7 @@ from mrfgwas.genotypes.products import centred_coding, expand, multiply
 from mrfgwas.parallel import spans, use_threads
 from mrfgwas.prescreen.lasso import lasso_screen
 from mrfgwas.prescreen.lasso_design import standardise
-from mrfgwas.prescreen.lasso_fit import fit_lasso, measure_pulls
+from mrfgwas.prescreen.lasso_fit import Fit, fit_lasso, measure_pulls
 from mrfgwas.settings import Settings
 
 N_SAMPLES, N_VARIANTS, N_TRAITS = 1452, 100_000, 50
@@ -78,9 +78,15 @@ def compare_fits(genotypes: PackedGenotypes) -> Iterator[list[Any]]:
     traits, basis = plant(genotypes, N_TRAITS, 20), intercept(N_SAMPLES)
     design = standardise(genotypes, basis)
     dense, pulls = design.dense(), np.sort(measure_pulls(design, traits))
+
+    def fit_from_calls(penalty: float) -> Fit:
+        return fit_lasso(standardise(genotypes, basis), traits, penalty)
+
     for rank in 500, 20_000:
         penalty = float(pulls[-rank])
-        fit, ours = timed(lambda at=penalty: fit_lasso(standardise(genotypes, basis), traits, at))
+        # So short a run is easily disturbed, hence the median of five.
+        runs = [timed(partial(fit_from_calls, penalty)) for _ in range(5)]
+        fit, ours = runs[0][0], float(np.median([seconds for _, seconds in runs]))
         value = objective(dense, traits, fit.model.on(np.arange(len(dense))), penalty)
         their_value, theirs = fit_scikit_learn(dense, traits, penalty, value * (1 + SAME_OBJECTIVE))
         yield [len(fit.model.rows), ours, theirs, theirs / ours, value / their_value - 1]

@@ -112,7 +112,7 @@ def _working_set(active: Ints, pulls: Floats, penalty: float) -> Ints:
     wanted = pulls > _NEAR * penalty
     wanted[active] = False
     newcomers = np.flatnonzero(wanted)
-    room = max(_FEWEST_NEWCOMERS, 2 * len(active))
+    room = max(_FEWEST_NEWCOMERS, 4 * len(active))
     if len(newcomers) > room:
         newcomers = newcomers[np.argsort(-pulls[newcomers], kind="stable")[:room]]
     return np.sort(np.concatenate([active, newcomers]))

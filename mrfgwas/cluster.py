@@ -32,6 +32,7 @@ from mrfgwas.formats.results import Results
 from mrfgwas.settings import Settings
 from mrfgwas.stages.inputs import check_inputs
 from mrfgwas.stages.plan import Plan, Task, work_store
+from mrfgwas.stages.prepare import TREES_PER_TASK
 from mrfgwas.stages.resources import within_budget
 from mrfgwas.stages.tasks import pending, run_task, run_tasks
 from mrfgwas.version import __version__
@@ -41,6 +42,7 @@ log = logging.getLogger(__name__)
 DEFAULT_JOB_THREADS = 4
 _PLAN_KEY = "plan"
 _SECONDS_PER_INDEX = 3600  # fits the short queue of most sites
+_MEMORY_MARGIN = 1.5  # the LASSO needs more than estimated when very many variants are active
 _MOST_INDICES = 1000  # SLURM's default limit
 
 
@@ -57,15 +59,17 @@ class ArrayPlan:
 def plan_array(settings: Settings, size: int | None) -> int:
     """Prepare a run, and deal its tasks out to the indices of an array. Returns their number."""
     plan = pipeline.plan(settings)
-    cost, groups = plan.estimate, list(plan.groups)
-    costs = [cost.of_task(groups.index(task.group), task.trees) for task in plan.tasks]
-    # Finished tasks are dealt too, so that planning again never moves work to another index.
-    shares = deal(costs, size or min(_array_size(cost), len(costs)))
+    threads = settings.threads or DEFAULT_JOB_THREADS
+    cost = plan.estimate(threads)
+    # Neither the threads nor what is finished counts here, so that planning again cannot move
+    # work to an index that has already run.
+    shares = deal(_task_seconds(plan, plan.estimate(1)), size or _array_size(cost, settings))
     plan.store.save(_PLAN_KEY, ArrayPlan(plan, shares))
+    costs = _task_seconds(plan, cost)
     longest = max(sum(costs[position] for position in share) for share in shares)
     log.info(
         f"Run `mrfgwas task` with each index from 1 to {len(shares)}, then `mrfgwas merge`. With "
-        f"these threads, a task needs up to about {format_duration(longest)} and "
+        f"{threads} threads, a task needs up to about {format_duration(longest)} and "
         f"{cost.task_memory_mib:,} MiB of memory."
     )
     if len(shares) > len(costs):
@@ -79,7 +83,7 @@ def run_index(prefix: Path, index: int, given: Mapping[str, Any]) -> None:
     if not 1 <= index <= len(array.shares):
         raise InputError(f"INDEX is {index}, but the plan has tasks 1 to {len(array.shares)}.")
     with within_budget(array.plan.settings) as budget:
-        check_memory(array.plan.estimate.task_memory_mib, budget)
+        check_memory(array.plan.estimate(budget.threads).task_memory_mib, budget)
         run_tasks(array.plan, pending(array.plan, array.share(index)))
     log.info("Task %d of %d is done", index, len(array.shares))
 
@@ -106,7 +110,7 @@ def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[st
         raise InputError("a job cannot read this later. Save it to a file first.", pipes[0])
     cost = inputs.estimate(threads)
     log.info("On one node with %d threads, this run would take %s", threads, cost)
-    size = size or _array_size(cost)
+    size = size or _array_size(cost, settings)
 
     settings = with_absolute_paths(settings)
     folder = with_suffix(settings.out, "slurm")
@@ -172,8 +176,20 @@ def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
     return replace(array, plan=plan)
 
 
-def _array_size(cost: Estimate) -> int:
-    return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), _MOST_INDICES)
+def _task_seconds(plan: Plan, cost: Estimate) -> list[float]:
+    tree = dict(zip(plan.groups, cost.tree_seconds, strict=True))
+    permutation = dict(zip(plan.groups, cost.permutation_seconds, strict=True))
+    return [
+        len(task.trees) * tree[task.group] if task.trees else permutation[task.group]
+        for task in plan.tasks
+    ]
+
+
+def _array_size(cost: Estimate, settings: Settings) -> int:
+    n_tasks = len(cost.tree_seconds) * (
+        ceil(settings.trees / TREES_PER_TASK) + settings.permutations
+    )
+    return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), n_tasks, _MOST_INDICES)
 
 
 def _jobs(
@@ -181,11 +197,15 @@ def _jobs(
 ) -> list[slurm.Job]:
     def job(name: str, arguments: list[Any], mib: int, seconds: float) -> slurm.Job:
         command = [sys.executable, "-m", "mrfgwas", *map(str, arguments)]
-        return slurm.Job(name, command, threads, settings.memory or mib, seconds)
+        return slurm.Job(
+            name, command, threads, settings.memory or ceil(_MEMORY_MARGIN * mib), seconds
+        )
 
     planning = ["plan", folder / "config.toml", "--tasks", size]
     # Tasks are whole, so a share can exceed the mean by up to one of them.
-    share_seconds = cost.task_seconds / size + cost.longest_task_seconds
+    batch = max(cost.tree_seconds) * min(settings.trees, TREES_PER_TASK)
+    longest = max(cost.permutation_seconds) if settings.permutations else batch
+    share_seconds = cost.task_seconds / size + longest
     array = job("array", ["task", settings.out], cost.task_memory_mib, share_seconds)
     return [
         job("prepare", planning, cost.memory_mib, cost.prepare_seconds),

@@ -7,6 +7,7 @@ checkpoint in PREFIX.work, so the three parts can run in different processes, an
 import logging
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from mrfgwas.stages.manifest import describe_inputs
 from mrfgwas.stages.plan import Plan, Task, work_store
 from mrfgwas.stages.prepare import prepare_group, tasks_of
 from mrfgwas.stages.quality import filter_samples, filter_variants
-from mrfgwas.stages.resources import within_budget
+from mrfgwas.stages.resources import watch_memory, within_budget
 from mrfgwas.stages.tasks import pending, run_tasks
 
 log = logging.getLogger(__name__)
@@ -60,8 +61,10 @@ def plan(settings: Settings) -> Plan:
 def merge(prepared: Plan) -> Results:
     """Do all that comes after them."""
     journal = deepcopy(prepared.journal)
-    with journal.listening(), within_budget(prepared.settings), prepared.store.exclusive():
-        return _finish(prepared, journal)
+    with journal.listening(), within_budget(prepared.settings) as budget:
+        check_memory(prepared.estimate(budget.threads).memory_mib, budget)
+        with prepared.store.exclusive():
+            return _finish(prepared, journal)
 
 
 def dry_run(settings: Settings) -> pd.DataFrame:
@@ -70,6 +73,10 @@ def dry_run(settings: Settings) -> pd.DataFrame:
         inputs = check_inputs(settings)
     cost = inputs.estimate(budget.threads)
     log.info("The inputs are in order. If every variant passes QC, the run takes %s", cost)
+    if cost.memory_mib > budget.memory_mib:
+        log.warning(
+            f"That is more than the {budget.memory_mib:,} MiB here ({budget.memory_origin})"
+        )
     figures = {
         "samples": len(inputs.cohort.sample_index),
         "groups": len(inputs.cohort.groups),
@@ -86,13 +93,16 @@ def dry_run(settings: Settings) -> pd.DataFrame:
 
 def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
     settings, store = inputs.settings, work_store(inputs.settings.out)
+    watch = watch_memory(inputs.workload, settings, budget)
     cohort = filter_samples(inputs, store, journal)
-    quality = filter_variants(inputs, cohort, store, journal)
+    quality = filter_variants(inputs, cohort, store, journal, watch)
 
-    sizes = [group.n_samples for group in quality.groups.values()]
-    n_variants = max(group.n_variants for group in quality.groups.values())
-    cost = estimate(sizes, n_variants, cohort.traits.shape[1], settings, budget.threads)
-    check_memory(cost.memory_mib, budget)
+    workload = replace(
+        inputs.workload,
+        group_sizes=tuple(group.n_samples for group in quality.groups.values()),
+        n_kept=max(group.n_variants for group in quality.groups.values()),
+    )
+    check_memory(estimate(workload, settings, budget.threads).memory_mib, budget)
 
     groups = {}
     for name, filtered in quality.groups.items():
@@ -103,7 +113,7 @@ def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
         quality=quality,
         groups=groups,
         tasks=tuple(task for name in groups for task in tasks_of(name, groups[name], settings)),
-        estimate=cost,
+        workload=workload,
         dropped_samples=cohort.dropped,
         manifest=describe_inputs(inputs, cohort, quality),
         journal=journal,

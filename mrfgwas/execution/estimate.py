@@ -1,13 +1,55 @@
-"""What a run will cost, from the sizes of its inputs."""
+"""What a run will cost, from the sizes of its inputs.
 
-from collections.abc import Sequence
+The constants were measured on an AMD EPYC with AVX2. `python -m benchmarks.estimates` compares
+the result with real runs.
+"""
+
 from dataclasses import dataclass
 from math import ceil, log2
 
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
 from mrfgwas.genotypes.matrix import row_bytes
-from mrfgwas.settings import Settings
+from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
+
+# CPU seconds.
+_START = 2.0  # imports and kernels
+_REPORT = 3.0  # the plots of one group
+_READ_CALL = {"bfile": 1e-9, "pfile": 3e-9, "vcf": 5e-8, "bgen": 2e-8, "gen": 5e-8}
+_READ_BYTE = 1e-9  # of the files, for their fingerprints
+_READ_VARIANT = 3e-6
+_TEST_VARIANT = 5e-6  # its p-values
+_WRITE_VARIANT = 1.2e-5  # its gene, its checkpoints and its row
+_PRODUCT = 1.4e-11  # one call times one column
+_DESCENT = 6e-4  # the LASSO's path, for each sample
+_SPLIT = 2e-11  # one sample, candidate and lane, at one level of a tree
+_LEVEL = 6e-9  # the rest of a level, with its PVIM, for each sample and lane
+
+# Bytes.
+_PROGRAM = 400 * MIB  # Python, its libraries, the kernels and the plots
+_THREAD = 16 * MIB  # blocks of variants on their way through QC
+_ROW = 500  # of the variant table
+_DISK_ROW = 280  # the same in checkpoints and results
+_DISK_DROPPED = 30
+
+_PANEL = 16  # traits are padded to whole vectors
+_LASSO_PASSES = 8  # over the genome, counting each fold's own
+_PC_COLUMNS = 640  # twenty rounds of two products
+_ACTIVE = 500  # the LASSO's own choice cannot be known beforehand; assume this many
+_WORKING_SET = 1024  # variants that a fit holds as floats
+_NULLS_KEPT = 5000  # PVIMs of each permutation
+_THREAD_GAIN = 0.8  # of each thread after the first
+
+
+@dataclass(frozen=True)
+class Workload:
+    group_sizes: tuple[int, ...]
+    n_traits: int
+    n_covariates: int
+    n_read: int  # variants in the files
+    n_kept: int  # after QC, in the group that has most
+    n_genotyped: int  # samples in the files
+    file_bytes: int
 
 
 @dataclass(frozen=True)
@@ -19,14 +61,9 @@ class Estimate:
     merge_seconds: float
     tree_seconds: tuple[float, ...]  # of one tree, in each group
     permutation_seconds: tuple[float, ...]
-    longest_task_seconds: float
     memory_mib: int
     task_memory_mib: int
     disk_mib: int
-
-    def of_task(self, group: int, trees: range | None) -> float:
-        """The seconds of a batch of trees, or else of one permutation."""
-        return len(trees) * self.tree_seconds[group] if trees else self.permutation_seconds[group]
 
     @property
     def seconds(self) -> float:
@@ -39,27 +76,34 @@ class Estimate:
         )
 
 
-def estimate(
-    n_samples: Sequence[int], n_variants: int, n_traits: int, settings: Settings, threads: int
-) -> Estimate:
-    """`n_samples` has a count for each group."""
-    calls = sum(n_samples) * n_variants
-    screened = n_variants if settings.prescreen == "none" else min(n_variants, 1000)
-    candidates = settings.mtry * screened if settings.mtry < 1 else settings.mtry
-    depth = settings.max_depth or log2(max(n_samples))
-    forest = 2e-9 * settings.trees * sum(n_samples) * candidates * depth
-    screen = 1e-9 * calls * (10 + n_traits)
-    packed = sum(map(row_bytes, n_samples)) * n_variants / MIB
+def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
+    groups = [_Group(n_samples, work, settings) for n_samples in work.group_sizes]
+    speed, n_rows = 1 + _THREAD_GAIN * (threads - 1), work.n_kept * len(groups)
+    trees = tuple(group.tree_seconds() / speed for group in groups)
+    selection = [group.scan_seconds() / speed + group.screen_seconds(speed) for group in groups]
+    permutations = tuple(
+        settings.trees * tree + group.is_screened * seconds
+        for group, tree, seconds in zip(groups, trees, selection, strict=True)
+    )
+    components = bool(settings.pcs) * _PC_COLUMNS * _PRODUCT * sum(work.group_sizes) * work.n_kept
+    reading = _reading_seconds(work, settings, speed)
+
+    fixed, calls = _PROGRAM + threads * _THREAD, [group.call_bytes for group in groups]
+    analysis = max(group.call_bytes + group.working_bytes(threads) for group in groups)
+    # QC holds the calls of every group; later stages map those of one at a time.
+    memory = fixed + max(sum(calls), analysis) + _ROW * n_rows
+    n_dropped = (work.n_read - work.n_kept) * len(groups)
+    results = sum(group.result_bytes() for group in groups)
     return Estimate(
-        prepare_seconds=3 + (5e-9 * calls + screen) / threads,
-        task_seconds=(forest + settings.permutations * (screen + forest)) / threads,
-        merge_seconds=3 + 2e-5 * n_variants * len(n_samples),
-        memory_mib=ceil(400 + 2 * packed + n_variants * len(n_samples) / 1000),
-        task_memory_mib=ceil(400 + packed),
-        tree_seconds=tuple(forest / settings.trees * n / sum(n_samples) for n in n_samples),
-        permutation_seconds=tuple((forest + screen) * n / sum(n_samples) for n in n_samples),
-        longest_task_seconds=forest + screen,
-        disk_mib=ceil(2 + packed + n_variants * len(n_samples) / 4000),
+        prepare_seconds=_START + reading + components / speed + sum(selection),
+        task_seconds=settings.trees * sum(trees) + settings.permutations * sum(permutations),
+        merge_seconds=_REPORT * len(groups) + _WRITE_VARIANT * n_rows,
+        tree_seconds=trees,
+        permutation_seconds=permutations,
+        memory_mib=ceil((memory + results) / MIB),
+        task_memory_mib=ceil((fixed + analysis + _ROW * work.n_kept) / MIB),
+        disk_mib=2
+        + ceil((sum(calls) + _DISK_ROW * n_rows + _DISK_DROPPED * n_dropped + results) / MIB),
     )
 
 
@@ -69,7 +113,7 @@ def check_memory(needed_mib: int, budget: Budget) -> None:
         raise InputError(
             f"this run needs about {needed_mib:,} MiB of memory, but has "
             f"{budget.memory_mib:,} MiB ({budget.memory_origin}). Give the job more memory, or "
-            "analyse fewer variants (--extract, --chr) or samples (--keep). "
+            "use fewer --threads, variants (--extract, --chr) or samples (--keep). "
             f"--memory {needed_mib} starts it regardless"
         )
 
@@ -79,3 +123,66 @@ def format_duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{max(seconds, 2):.0f} seconds"
+
+
+def _reading_seconds(work: Workload, settings: Settings, speed: float) -> float:
+    per_call = next((_READ_CALL[name] for name in GENOTYPE_OPTIONS if getattr(settings, name)), 0)
+    one_pass = work.n_read * (_READ_VARIANT + per_call * work.n_genotyped / speed)
+    return _READ_BYTE * work.file_bytes + one_pass * (2 if settings.mind < 1 else 1)
+
+
+def _padded(n_columns: int) -> int:
+    return ceil(n_columns / _PANEL) * _PANEL
+
+
+class _Group:
+    """The CPU time and memory of one group's analysis."""
+
+    def __init__(self, n_samples: int, work: Workload, settings: Settings) -> None:
+        self.n_samples, self.n_variants, self.settings = n_samples, work.n_kept, settings
+        self.call_bytes = row_bytes(n_samples) * work.n_kept
+        self.n_traits, self.n_covariates = work.n_traits, work.n_covariates + settings.pcs
+        self.is_screened = settings.prescreen != "none" and work.n_kept > settings.prescreen_min
+        self.n_in_forest = work.n_kept
+        if self.is_screened:
+            chosen = max(settings.prescreen_min, min(_ACTIVE, settings.prescreen_max or _ACTIVE))
+            self.n_in_forest = min(work.n_kept, chosen + settings.partners)
+        self.n_in_bag = settings.sample_fraction * n_samples
+        full_depth = log2(max(2, self.n_in_bag / settings.min_leaf))
+        self.depth = min(settings.max_depth or full_depth, full_depth)
+
+    def scan_seconds(self) -> float:
+        tests = 3 * _padded(self.n_traits + self.n_covariates)  # the dosage and its classes
+        hubs = _padded(self.settings.hubs * self.n_traits) + 2 * _padded(self.settings.hubs)
+        return self.n_variants * (_TEST_VARIANT + _PRODUCT * self.n_samples * (tests + hubs))
+
+    def screen_seconds(self, speed: float) -> float:
+        """Wall time, since the descent can use only a thread for each fold."""
+        if not self.is_screened:
+            return 0
+        columns = _LASSO_PASSES * _padded(self.n_traits) + _padded(self.n_covariates)
+        passes = _PRODUCT * self.n_variants * columns / speed
+        return self.n_samples * (passes + _DESCENT / min(speed, self.settings.cv_folds))
+
+    def tree_seconds(self) -> float:
+        mtry = self.settings.mtry
+        candidates = min(mtry if mtry >= 1 else mtry * self.n_in_forest, self.n_in_forest)
+        lanes = _padded(self.n_traits) + 2 * _PANEL  # a sample's class costs as much as two panels
+        return self.n_in_bag * self.depth * lanes * (_SPLIT * candidates + _LEVEL)
+
+    def working_bytes(self, threads: int) -> float:
+        traits = 8 * 8 * (self.n_traits + self.n_covariates)  # float64, in several forms
+        hubs = 4 * self.settings.hubs * self.n_traits * (2 + threads)
+        fits = self.settings.cv_folds + 1
+        lasso = 4 * (2 * _WORKING_SET * min(threads, fits) + 8 * fits * self.n_traits)
+        # The forest has the calls twice more: with the missing ones filled in, and by sample.
+        forest = self.n_in_forest / 4 * 2
+        return self.n_samples * (traits + max(hubs, self.is_screened * lasso, forest))
+
+    def result_bytes(self) -> float:
+        """What the tasks leave: sums for the variants and pairs that trees use, and null PVIMs."""
+        settings, n_splits = self.settings, self.settings.trees * 2**self.depth
+        n_used = min(n_splits, self.n_in_forest * settings.trees / 100)
+        pairs = 20 * n_splits * self.depth / 2
+        nulls = 8 * settings.permutations * min(n_splits, self.n_in_forest, _NULLS_KEPT)
+        return 8 * n_used * (3 + self.n_traits) + pairs + nulls

@@ -8,7 +8,7 @@ from typing import Any
 
 from mrfgwas.cohort.join import Cohort, load_cohort
 from mrfgwas.errors import InputError
-from mrfgwas.execution.estimate import Estimate, estimate
+from mrfgwas.execution.estimate import Estimate, Workload, estimate
 from mrfgwas.execution.store import fingerprint
 from mrfgwas.formats.atomic import check_prefix
 from mrfgwas.formats.genotypes import open_genotypes
@@ -44,11 +44,21 @@ class Inputs:
         """Of every input but pipes, which can be read only once."""
         return {path: fingerprint(path) for path in self.files if path.is_file()}
 
+    @cached_property
+    def workload(self) -> Workload:
+        """The sizes of the run if every sample and variant passes QC."""
+        return Workload(
+            group_sizes=tuple(len(rows) for rows in self.cohort.groups.values()),
+            n_traits=self.cohort.traits.shape[1],
+            n_covariates=self.cohort.covariates.shape[1],
+            n_read=self.source.n_variants_guess,
+            n_kept=self.source.n_variants_guess,
+            n_genotyped=len(self.source.samples),
+            file_bytes=sum(path.stat().st_size for path in self.source.files if path.is_file()),
+        )
+
     def estimate(self, threads: int) -> Estimate:
-        """The cost if every variant passes QC."""
-        sizes = [len(rows) for rows in self.cohort.groups.values()]
-        n_traits = self.cohort.traits.shape[1]
-        return estimate(sizes, self.source.n_variants_guess, n_traits, self.settings, threads)
+        return estimate(self.workload, self.settings, threads)
 
 
 def check_inputs(settings: Settings) -> Inputs:

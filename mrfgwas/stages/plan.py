@@ -9,7 +9,7 @@ import pandas as pd
 from mrfgwas.analysis import Study
 from mrfgwas.arrays import Flags, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.execution.estimate import Estimate
+from mrfgwas.execution.estimate import Estimate, Workload, estimate
 from mrfgwas.execution.store import Store
 from mrfgwas.formats.atomic import with_suffix
 from mrfgwas.genotypes.matrix import PackedGenotypes
@@ -66,7 +66,7 @@ class Plan:
     quality: Quality
     groups: dict[str, GroupPlan]
     tasks: tuple[Task, ...]
-    estimate: Estimate
+    workload: Workload
     dropped_samples: pd.DataFrame
     manifest: dict[str, Any]  # the part that is known before the forest
     journal: Journal
@@ -74,6 +74,9 @@ class Plan:
     @property
     def store(self) -> Store:
         return work_store(self.settings.out)
+
+    def estimate(self, threads: int) -> Estimate:
+        return estimate(self.workload, self.settings, threads)
 
     def load(self, key: str, kind: type[Value]) -> Value:
         """A checkpoint that preparing, or a task, must have left."""

@@ -2,6 +2,7 @@
 
 import logging
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,13 @@ def without_gappy_samples(cohort: Cohort, rates: Floats, settings: Settings) -> 
     return cohort.without(too_gappy, "mind")
 
 
-def filter_variants(inputs: Inputs, cohort: Cohort, store: Store, journal: Journal) -> Quality:
+def filter_variants(
+    inputs: Inputs,
+    cohort: Cohort,
+    store: Store,
+    journal: Journal,
+    watch: Callable[[int, int], None],
+) -> Quality:
     settings = inputs.settings
     filters = [getattr(settings, name) for name in _FILTERING]
     key = make_key("qc", _genotype_inputs(inputs), cohort.sample_index, cohort.groups, filters)
@@ -74,7 +81,7 @@ def filter_variants(inputs: Inputs, cohort: Cohort, store: Store, journal: Journ
     def compute() -> Quality:
         excluded_key = make_key("excluded", key)
         path = store.scratch_file(excluded_key, "gz")
-        results = run_qc(inputs.source, cohort.sample_index, cohort.groups, settings, path)
+        results = run_qc(inputs.source, cohort.sample_index, cohort.groups, settings, path, watch)
         store.save(excluded_key, np.memmap(path, mode="r"))
         path.unlink()
         groups = {}

@@ -4,27 +4,20 @@ import os
 import sys
 from collections.abc import Sequence
 from functools import wraps
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 
-from mrfgwas.cli import console
+from mrfgwas.cli import annotate, cluster, console, export, pca, results, run, simulate, study
 from mrfgwas.cli.options import Command
 from mrfgwas.errors import InputError
 from mrfgwas.version import __version__
 
-_COMMANDS = {
-    "Screen a cohort": ["run.run", "run.demo", "run.qc"],
-    "Use the results": ["results.select", "annotate.annotate", "export.export", "results.report"],
-    "Spread a run over a cluster": [
-        "cluster.plan",
-        "cluster.task",
-        "cluster.merge",
-        "cluster.submit",
-    ],
-    "Shapes and simulations": ["pca.pca", "simulate.simulate", "study.study"],
+_COMMANDS: dict[str, list[Command]] = {
+    "Screen a cohort": [run.run, run.demo, run.qc],
+    "Use the results": [results.select, annotate.annotate, export.export, results.report],
+    "Spread a run over a cluster": [cluster.plan, cluster.task, cluster.merge, cluster.submit],
+    "Shapes and simulations": [pca.pca, simulate.simulate, study.study],
 }
 
 
@@ -60,10 +53,7 @@ def _build_app() -> typer.Typer:
     app.callback()(_program)
     for panel, commands in _COMMANDS.items():
         for command in commands:
-            module, name = command.split(".")
-            if find_spec(f"mrfgwas.cli.{module}"):
-                function = getattr(import_module(f"mrfgwas.cli.{module}"), name)
-                app.command(rich_help_panel=panel)(_quiet_on_closed_pipe(function))
+            app.command(rich_help_panel=panel)(_quiet_on_closed_pipe(command))
     return app
 
 

@@ -1,0 +1,129 @@
+"""Whole runs, from files to tables: the paper's study, and how cost grows with size.
+
+python -m benchmarks.study [default] [paper] [unscreened] [scaling] [--keep FOLDER]
+"""
+
+import argparse
+import json
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.cohorts import effect, standardised
+from benchmarks.forest import reference_tree_seconds
+from benchmarks.harness import Cost, measure_command, print_table, random_genotypes
+from mrfgwas.formats.genotypes import write_plink1
+from mrfgwas.formats.tsv import write_tsv
+
+GROUP_SIZES, N_VARIANTS, N_TRAITS = (890, 1452), 453_273, 50
+N_ADDITIVE, N_RECESSIVE, N_PARTNERS = 12, 2, 2
+VARIANCE_EXPLAINED = 0.2  # by each planted SNP, along one of the 50 directions
+TOP = 25
+
+RUNS = {
+    "default": [],
+    "paper": ["--preset", "paper"],
+    "unscreened": ["--prescreen", "none"],
+}
+SIZES = [(1000, 20_000), (10_000, 20_000), (100_000, 20_000), (1000, 200_000)]
+
+
+class Cohort(NamedTuple):
+    prefix: Path
+    planted: list[str]
+
+
+def write_cohort(prefix: Path, group_sizes: Sequence[int], n_variants: int) -> Cohort:
+    """Independent SNPs, so that pruning leaves them all. The first additive SNP is a hub."""
+    rng, n_samples = np.random.default_rng(1), sum(group_sizes)
+    genotypes = random_genotypes(n_samples, n_variants, rng)
+    frequency = genotypes.class_counts()[:, :3] @ [0, 0.5, 1] / n_samples
+    common = np.flatnonzero(frequency > 0.3)
+    rows = common[np.linspace(0, len(common) - 1, N_ADDITIVE + N_RECESSIVE + N_PARTNERS, dtype=int)]
+    additive, recessive, partners = np.split(
+        genotypes.take_variants(rows).calls(), [N_ADDITIVE, N_ADDITIVE + N_RECESSIVE]
+    )
+    products = [standardised(additive[0] > 0) * standardised(calls > 0) for calls in partners]
+    traits = rng.normal(size=(n_samples, N_TRAITS))
+    for predictor in [*additive, *(recessive == 2), *products]:
+        traits += effect(predictor, VARIANCE_EXPLAINED * n_samples, N_TRAITS, rng)
+    traits /= np.arange(1, N_TRAITS + 1) ** 0.75
+
+    sex = np.repeat([1, 2][: len(group_sizes)], group_sizes)
+    samples = pd.DataFrame({"FID": "0", "IID": [f"s{n}" for n in range(n_samples)], "SEX": sex})
+    contig, place = np.divmod(np.arange(n_variants), -(-n_variants // 22))
+    variants = pd.DataFrame({"CHROM": contig + 1, "POS": 1 + place * (48_000_000 // place.max())})
+    variants = variants.assign(ID=[f"snp{n}" for n in range(n_variants)], A1="A", A2="G")
+    write_plink1(prefix, samples, variants, genotypes)
+    scores = pd.DataFrame(traits, columns=[f"PC{n + 1}" for n in range(N_TRAITS)])
+    write_tsv(samples[["IID"]].join(scores), prefix.with_suffix(".tsv"))
+    return Cohort(prefix, variants["ID"][rows].tolist())
+
+
+def run(cohort: Cohort, out: Path, flags: Sequence[str]) -> Cost:
+    shutil.rmtree(f"{out}.work", ignore_errors=True)
+    inputs = "--bfile", cohort.prefix, "--pheno", cohort.prefix.with_suffix(".tsv")
+    command = sys.executable, "-m", "mrfgwas", "run", *inputs, "--genes", "GRCh37"
+    return measure_command([*command, "--threads", 2, "--out", out, *flags])
+
+
+def recovery(cohort: Cohort, out: Path) -> list[str]:
+    """For each group: variants in the forest, planted ones on top and significant, others."""
+    columns = ["ID", "GROUP", "RANK", "SCREENED", "SIGNIFICANT"]
+    table = pd.read_csv(f"{out}.variants.tsv", sep="\t", usecols=columns)
+    planted, significant = table["ID"].isin(cohort.planted), table["SIGNIFICANT"] == 1
+    on_top = planted & (table["RANK"] <= TOP) & (table["SCREENED"] == 1)
+    counts = table["SCREENED"], on_top, planted & significant, ~planted & significant
+    return [" / ".join(f"{n:,}" for n in flags.groupby(table["GROUP"]).sum()) for flags in counts]
+
+
+def stage_costs(out: Path) -> str:
+    stages = pd.DataFrame(json.loads(Path(f"{out}.json").read_text())["stages"])
+    seconds = stages.groupby("stage", sort=False)["cpu_seconds"].sum()
+    return ", ".join(f"{stage} {cost:.0f}" for stage, cost in seconds.items() if cost >= 0.5)
+
+
+def study_rows(folder: Path, names: Sequence[str]) -> Iterator[list[Any]]:
+    cohort = write_cohort(folder / "cohort", GROUP_SIZES, N_VARIANTS)
+    unit = reference_tree_seconds()
+    print(f"T = {unit:.1f} s", file=sys.stderr)
+    for name in names:
+        cost = run(cohort, folder / name, ["--group", "sex", *RUNS[name]])
+        found = recovery(cohort, folder / name)
+        yield [name, cost.cpu / unit, *cost, *found, stage_costs(folder / name)]
+
+
+def scaling_rows(folder: Path) -> Iterator[list[Any]]:
+    for n_samples, n_variants in SIZES:
+        cohort = write_cohort(folder / "scaled", [n_samples], n_variants)
+        cost = run(cohort, folder / "scaling", ["--trees", "200"])
+        found = recovery(cohort, folder / "scaling")
+        yield [n_samples, n_variants, *cost, *found, stage_costs(folder / "scaling")]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*RUNS, "scaling"])
+    parser.add_argument("--keep", type=Path, help="Leave the cohort and its results here.")
+    arguments = parser.parse_args()
+    outcome = ["CPU s", "Wall s", "Peak MiB", "In the forest", f"Planted in top {TOP}"]
+    outcome += ["Planted significant", "Others significant", "CPU s by stage"]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.keep or Path(scratch)
+        small = write_cohort(folder / "small", [1000], 2000)
+        for flags in ([], RUNS["paper"]):  # compile the kernels
+            run(small, folder / "small", [*flags, "--trees", "10"])
+        if names := [name for name in RUNS if name in arguments.parts]:
+            print_table(["Run", "CPU / T", *outcome], study_rows(folder, names))
+        if "scaling" in arguments.parts:
+            print_table(["Samples", "Variants", *outcome], scaling_rows(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -38,7 +38,9 @@ class Cohort:
         """Drop the cohort's rows where `mask` is true."""
         kept = ~np.asarray(mask)
         new_row = np.cumsum(kept) - 1
-        groups = {name: new_row[rows[kept[rows]]] for name, rows in self.groups.items()}
+        groups: dict[str, Ints] = {
+            name: new_row[rows[kept[rows]]] for name, rows in self.groups.items()
+        }
         fewest = MIN_SAMPLES if self.traits.shape[1] else 1
         for name, rows in groups.items():
             if len(rows) < fewest:
@@ -178,7 +180,8 @@ def _groups(group: pd.Series | None, kept: Flags) -> dict[str, Ints]:
     if group is None:
         return {ONE_GROUP: np.arange(kept.sum())}
     labels = group[kept].to_numpy()
-    groups = {name: np.flatnonzero(labels == name) for name in sorted(set(labels), key=natural_key)}
+    names = sorted(set(labels), key=natural_key)
+    groups: dict[str, Ints] = {name: np.flatnonzero(labels == name) for name in names}
     logger.info("Groups: %s.", ", ".join(f"{name} ({len(r):,})" for name, r in groups.items()))
     return groups
 

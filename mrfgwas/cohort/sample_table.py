@@ -14,7 +14,7 @@ from mrfgwas.arrays import Flags, Ints
 from mrfgwas.cohort.matching import SampleIds, check_match, match_samples, no_match_error
 from mrfgwas.errors import InputError
 from mrfgwas.formats.rows import Row, Rows, open_rows
-from mrfgwas.formats.table import Column, find_table, name_key
+from mrfgwas.formats.table import Column, find_table, looks_numeric, name_key
 from mrfgwas.formats.tsv import original_text
 
 logger = logging.getLogger(__name__)
@@ -25,7 +25,10 @@ _NAME_KEYS = (
     *("individualid", "sampleid", "subjectid", "id", "eid"),
     *("sample", "samplename", "individual", "subject", "taxa", "accession"),
 )
-_PEDIGREE_KEYS = ("sid", "pat", "mat")
+_PARENT_KEYS = ("pat", "mat")  # of a psam file; either alone may be a trait
+_ROW_NUMBER_KEYS = ("x", "1", "unnamed0")  # as R and pandas read their own row names back
+
+_LEADING_COLUMNS = 3
 
 _Layout = tuple[int | None, int]  # the columns of FID and IID
 
@@ -48,17 +51,23 @@ class SampleTable:
         self, path: Path, genotyped: SampleIds, encoding: str | None, stem: str = "V"
     ) -> None:
         self.genotyped = genotyped
-        self.known = {*genotyped.iid, *(genotyped.fid or ())} - {"0"} | set(genotyped.iid)
+        self.known = set(genotyped.iid) | (set(genotyped.fid or ()) - {"0"})
         rows = self._one_id_a_row(open_rows(path, encoding))
         self.table = find_table(rows, self._is_header, self._is_data)
         self.source = self.table.source
+        self.head = [
+            row.cells
+            for row in self.table.head
+            if len(row.cells) >= self.table.width
+            and (not row.is_comment or self._is_data(row.cells))
+        ]
         self.layout = self._find_layout()
         self.places = self._data_columns("PC" if ".eigenvec" in path.suffixes else stem)
         self.names = list(self.places)
 
     @property
     def is_empty(self) -> bool:
-        return not any(not row.is_comment or self._is_data(row.cells) for row in self.table.head)
+        return not any(not row.is_comment for row in self.table.head) and not self.head
 
     def join(self, names: Sequence[str], *, is_list: bool = False) -> JoinedTable:
         """A list may repeat a sample, and need not hold any that has genotypes."""
@@ -101,14 +110,12 @@ class SampleTable:
         return not keys.isdisjoint((*_IID_KEYS, *_NAME_KEYS))
 
     def _is_data(self, cells: list[str]) -> bool:
-        # Only the first cell counts where a header could hold numbers, such as days 1, 2, 3.
-        if self._is_header(cells) or (cells[0].startswith("#") and cells[0] not in self.known):
+        if cells[0] in self.known:
+            return True
+        if len(cells) == 1 or cells[0].startswith("#") or self._is_header(cells):
             return False
-        return cells[0] in self.known or (
-            len(cells) > 1
-            and cells[1] in self.known
-            and (cells[0] == "0" or not cells[1].isdigit())
-        )
+        # A number in the second cell may be a column's name, such as day 1.
+        return cells[1] in self.known and (cells[0] == "0" or not cells[1].isdigit())
 
     def _one_id_a_row(self, rows: Rows) -> Rows:
         """Stand up a list that was typed on one line."""
@@ -131,7 +138,9 @@ class SampleTable:
         layouts: list[_Layout] = [(family, column) for column in named]
         if first + 1 < table.width and (table.header is None or self._holds_ids(first + 1)):
             layouts += [(first, first + 1)] + [(None, first + 1)] * (table.header is not None)
-        layouts += [(None, first), (None, 0)]
+        layouts.append((None, first))
+        if first and not (self._counts_rows(0) and (named or self._holds_words(first))):
+            layouts.append((None, 0))
         counts = [self._matches(layout) for layout in layouts]
         # Row numbers and counts can meet numeric IDs by chance, so an earlier layout is favoured.
         return next(
@@ -141,46 +150,57 @@ class SampleTable:
         )
 
     def _matches(self, layout: _Layout) -> int:
-        rows = [row.cells for row in self.table.head if len(row.cells) >= self.table.width]
-        listed = self._ids([[row[c] for row in rows] for c in layout if c is not None])
+        listed = self._ids([self._first_cells(column) for column in layout if column is not None])
         return len(set(match_samples(self.genotyped, listed).rows.tolist()) - {-1})
+
+    def _first_cells(self, column: int) -> list[str]:
+        return [cells[column] for cells in self.head]
+
+    def _counts_rows(self, column: int) -> bool:
+        cells = self._first_cells(column)
+        return any(cells == [str(n + start) for n in range(len(cells))] for start in (0, 1))
+
+    def _holds_words(self, column: int) -> bool:
+        return not all(looks_numeric(cell) for cell in self._first_cells(column) if cell)
 
     def _holds_ids(self, column: int) -> bool:
         """Whether a column repeats the one before it, or is named and filled like an ID."""
-        rows = [r.cells for r in self.table.head if len(r.cells) > column and not r.is_comment]
-        values = [cells[column] for cells in rows]
-        if column and all(cells[column - 1] == cells[column] for cells in rows):
+        cells = self._first_cells(column)
+        if column and cells == self._first_cells(column - 1):
             return True
-        if any(re.fullmatch(r"-?\d*[.,]\d+", value) for value in values):
+        if any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in cells):
             return False
         if name_key(self.table.name(column)).endswith(("id", "ids")):
-            return len(set(values)) == len(values)
-        return any(value in self.known and not value.isdigit() for value in values)
+            return len(set(cells)) == len(cells)
+        return any(cell in self.known and not cell.isdigit() for cell in cells)
 
     def _data_columns(self, stem: str) -> dict[str, list[int]]:
         table = self.table
-        others = [column for column in range(table.width) if column not in self.layout]
-        if table.header is None:
-            return {f"{stem}{number}": [column] for number, column in enumerate(others, 1)}
+        keys = [name_key(table.name(column)) for column in range(table.width)]
+        labels = {"fid", "familyid", "famid"}
+        if set(_PARENT_KEYS) <= set(keys):
+            labels |= {"sid", *_PARENT_KEYS}
         places: dict[str, list[int]] = {}
-        labels = (*_FID_KEYS[:-1], *_IID_KEYS[:-1], *_PEDIGREE_KEYS, "unnamed0")
-        for column in others:
+        for column, key in enumerate(keys):
             name = unicodedata.normalize("NFC", original_text(table.name(column)))
-            if not name and column == 0:
+            if column in self.layout or (column == 0 and not name):
                 continue
-            if name_key(name) in labels or (column < 3 and self._is_second_id(column)):
+            if key in labels or (column < _LEADING_COLUMNS and self._is_label(column)):
                 logger.info("%s: column %r is taken for a label, not data.", self.source, name)
             else:
-                places.setdefault(name or f"{stem}{column + 1}", []).append(column)
+                name = name if table.header and name else f"{stem}{len(places) + 1}"
+                places.setdefault(name, []).append(column)
         return places
 
-    def _is_second_id(self, column: int) -> bool:
+    def _is_label(self, column: int) -> bool:
+        """Whether a column holds row numbers, the IDs again, or IDs of another kind."""
         name = self.table.name(column)
-        is_row_number = name in ("X", "...1") and all(
-            row.cells[column] == str(number) for number, row in enumerate(self.table.head, 1)
-        )
+        if name_key(name) in _ROW_NUMBER_KEYS and column == 0 and self._counts_rows(column):
+            return True
+        if len(self.head) > 2 and self._first_cells(column) == self._first_cells(self.layout[1]):
+            return True
         is_id = name.endswith(("ID", "IDs")) or name_key(name) in _NAME_KEYS
-        return is_row_number or (is_id and self._holds_ids(column))
+        return is_id and self._holds_ids(column)
 
     def _with_ids(self, columns: list[Column], iid: int) -> list[Column]:
         blank = columns[iid].cells == ""

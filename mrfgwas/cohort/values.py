@@ -96,14 +96,16 @@ class Values:
     def _without_codes(self, column: Column, values: Floats) -> Floats:
         if (huge := np.abs(values) > _LARGEST_VALUE).any():
             raise column.error(huge.argmax(), "which is too large. Correct it, or write NA.")
+        if self.minus_nine == "value":
+            return values
         coded = values == _PLINK_MISSING
         others = values[~coded & ~np.isnan(values)]
-        if len(others) and (lowest := others.min()) in _OTHER_MISSING_CODES:
-            rest = others[others > lowest]
-            if len(rest) and rest.min() > lowest / 2:
-                advice = f"If it means missing, write NA; if it is real, write {lowest:.0f}.01."
-                raise column.error((values == lowest).argmax(), f"far below the rest. {advice}")
-        if self.minus_nine == "value" or not coded.any():
+        for code in _OTHER_MISSING_CODES:
+            rest = others[others != code]
+            if 0 < len(rest) < len(others) and rest.min() > code / 2:
+                advice = "If it means missing, write NA; if it is real, add --minus-nine value."
+                raise column.error((values == code).argmax(), f"far below the rest. {advice}")
+        if not coded.any():
             return values
         reaches_it = len(others) and others.min() < min(0, _PLINK_MISSING + 2 * others.std())
         if self.minus_nine == "auto" and reaches_it:

@@ -25,7 +25,7 @@ _PATH_OPTIONS = {
 
 def resolve_settings(config: Path | None, given: Mapping[str, Any]) -> Settings:
     """`given` overrides the config file, which overrides the preset."""
-    stored = {} if config is None else _read_config(config)
+    stored = {} if config is None else _read_config(config, given.get("encoding"))
     if any(name in given for name in GENOTYPE_OPTIONS):
         stored = {name: value for name, value in stored.items() if name not in GENOTYPE_OPTIONS}
     if "indep_pairwise" in given:
@@ -72,9 +72,9 @@ def _warn_of_undone_preset(settings: Settings, from_file: set[str], config: Path
         log.warning("%s overrides --preset %s in: %s", config, settings.preset, ", ".join(keys))
 
 
-def _read_config(path: Path) -> dict[str, Any]:
+def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path, encoding))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"this is not valid TOML: {error}. Write one `key = value` a line, with text in "

@@ -91,6 +91,7 @@ def _read_table(rows: Rows, path: Path) -> pd.DataFrame:
     for name, column in zip(_COLUMNS[3:], layout[5:], strict=True):
         values = np.nan if column is None else text_series(columns[column]).replace(".", None)
         genes[name] = values
+    genes = genes[~genes["CHROM"].str.lower().isin(["total", "sum"])]  # a spreadsheet's last row
     return genes.assign(BIOTYPE=genes["BIOTYPE"].astype("str").fillna(""))
 
 

@@ -9,7 +9,7 @@ from mrfgwas.formats.tsv import original_text
 
 VARIANT_ID_KEYS = ("id", "snp", "rsid", "snpid", "variantid", "variant", "markername", "marker")
 
-_R_VECTOR_KEYS = ("x", "v1")
+_R_VECTOR_HEADERS = (["x"], ["", "x"], ["V1"], ["", "V1"])
 _RS_NUMBER = re.compile(r"rs\d+", re.IGNORECASE)
 
 
@@ -18,7 +18,7 @@ def read_variant_ids(path: Path, encoding: str | None = None) -> set[str]:
     rows = open_rows(path, encoding)
     if any(_is_header(row.cells) for row in rows.head[:20]):
         table = find_table(rows, _is_header, lambda cells: False)
-        if (column := table.find(*VARIANT_ID_KEYS, *_R_VECTOR_KEYS)) is not None:
+        if (column := table.find(*VARIANT_ID_KEYS, "x", "v1")) is not None:
             return _spellings(set(table.read([column])[0].cells.tolist()))
     words: set[str] = set()
     for row in rows:
@@ -26,15 +26,17 @@ def read_variant_ids(path: Path, encoding: str | None = None) -> set[str]:
             continue
         cells = [cell for cell in row.cells if cell]
         words.update(word.strip(",;") for cell in cells for word in cell.split())
-        if rows.separator in ",;|":
-            words.add(rows.separator.join(cells))  # an ID may hold the mark, as rs1;rs2 does
+        # One ID may hold the separator, as rs1;rs2 and 1:5:A:C,T do.
+        has_alleles = rows.separator == "," and ":" in row.cells[0] and ":" not in row.cells[-1]
+        if has_alleles or rows.separator in (";", "|"):
+            words.add(rows.separator.join(cells))
     return _spellings(words)
 
 
 def _is_header(cells: list[str]) -> bool:
-    keys = [name_key(cell) for cell in cells if cell]
-    if len(keys) == 1 and keys[0] in _R_VECTOR_KEYS:
+    if cells in _R_VECTOR_HEADERS:
         return True
+    keys = [name_key(cell) for cell in cells]
     is_sentence = len(cells) > 1 and any(cell.islower() and len(cell) < 3 for cell in cells)
     return any(key in VARIANT_ID_KEYS for key in keys) and (not is_sentence or "id" in keys)
 

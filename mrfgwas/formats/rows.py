@@ -5,7 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, takewhile
+from functools import partial
+from itertools import chain, dropwhile, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,12 +19,12 @@ MAX_COLUMNS = 200_000
 WORKBOOK = "workbook"
 BLANKS = " "
 _ONE_COLUMN = "\n"
-_SEPARATORS = ("\t", ";", ",", "|", BLANKS)  # the earlier wins a tie
+_MARKS = ("\t", ";", ",", "|")  # the earlier wins a tie
 _HEAD_ROWS = 200
 _MOST_LINES_IN_A_CELL = 50
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
-_BLANK_BETWEEN_IDS = re.compile(r"#?FID +IID\b")
+_BLANK_AFTER_ID = re.compile(r"#?(FID +IID\b|IID +\w)")
 
 
 class Row(NamedTuple):
@@ -86,7 +87,7 @@ def _take_head(rows: Iterator[Row]) -> list[Row]:
 
 
 def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tuple[int, str]]]:
-    """The separator that gives most lines the same number of cells."""
+    """Look at the first lines, and hand them back with the rest."""
     seen: list[tuple[int, str]] = []
     sample: list[str] = []
     size = 0
@@ -100,16 +101,24 @@ def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tup
         if len(sample) == _HEAD_ROWS or size > 1 << 24 or len(seen) == 100 * _HEAD_ROWS:
             break
     lines = chain(seen, lines)
-    if any(_BLANK_BETWEEN_IDS.match(line) for _, line in seen):
+    if len(sample) < 3:  # the IDs may start with #
+        sample += [line for _, line in seen if re.match("#[^#! ]", line)]
+    if any(_BLANK_AFTER_ID.match(line) for _, line in seen):
         return BLANKS, lines
-    if len(sample) < 2:  # the IDs may start with #
-        sample += [line for _, line in seen if re.match("#[^# ]", line)]
-    agreeing = {separator: _agreeing_lines(sample, separator) for separator in _SEPARATORS}
-    best = max(_SEPARATORS, key=agreeing.__getitem__)
-    if best == "," and agreeing[BLANKS] == agreeing[","] and _commas_are_decimal(sample):
-        best = BLANKS
-    unsplit = sum(len(_plain_split(line, best)) < 2 for line in sample)
-    return best if agreeing[best] >= max(unsplit, 1) else _ONE_COLUMN, lines
+    return _best_separator(sample), lines
+
+
+def _best_separator(lines: list[str]) -> str:
+    """The one that gives most lines the same number of cells."""
+    mark = max(_MARKS, key=partial(_agreeing_lines, lines))
+    untitled = list(dropwhile(lambda line: mark not in line, lines))
+    is_rare = 2 * _agreeing_lines(lines, mark) < len(lines)
+    if is_rare or (mark == "," and _commas_are_decimal(lines)):
+        best = max((BLANKS, mark), key=partial(_agreeing_lines, lines))
+    else:  # the words of a title must not tip the count
+        best = max((mark, BLANKS), key=partial(_agreeing_lines, untitled))
+    unsplit = sum(len(_plain_split(line, best)) < 2 for line in lines)
+    return best if _agreeing_lines(lines, best) >= max(unsplit, 1) else _ONE_COLUMN
 
 
 def _agreeing_lines(lines: list[str], separator: str) -> int:

@@ -144,9 +144,10 @@ def find_table(rows: Rows, is_header: RowTest, is_data: RowTest) -> Table:
 
 def _find_header(above: list[Row], body: list[Row], width: int, is_header: RowTest) -> Row | None:
     named = [row for row in above if is_header(row.cells) and not row.cells[0].startswith("##")]
-    for row in named:
-        if _filled_width(row.cells) >= width - 1 and not (row.is_comment and row.cells[0] == "#"):
-            return row
+    wide = [row for row in named if _filled_width(row.cells) >= width - 1 and row.cells[0] != "#"]
+    if wide:  # a title can hold a header's words, but then the header follows before any number
+        rest = takewhile(_has_no_number, (row for row in above if row.line > wide[0].line))
+        return next((row for row in rest if row in wide and row.cells != wide[0].cells), wide[0])
     if plain := [row for row in named if not row.is_comment]:
         return plain[-1]
     rows = (row for row in above if not (row.is_comment or _is_title(row, width)))
@@ -163,7 +164,7 @@ def _has_words(row: Row, body: list[Row]) -> bool:
     """Whether a row has words where the rows below have numbers, or repeats none of theirs."""
     below = [other.cells for other in body if other.line > row.line][:20]
     if not below:
-        return not any(map(looks_numeric, row.cells))
+        return _has_no_number(row)
     shift = max(0, _commonest([len(cells) for cells in below]) - len(row.cells))  # R's row names
     numeric = [
         (cell, 2 * sum(map(looks_numeric, values)) > len(values))
@@ -174,6 +175,10 @@ def _has_words(row: Row, body: list[Row]) -> bool:
     if over_numbers:
         return 2 * sum(not looks_numeric(cell) for cell in over_numbers) >= len(over_numbers)
     return len(row.cells) > 1 and not any(row.cells[-1] == cells[-1] for cells in below)
+
+
+def _has_no_number(row: Row) -> bool:
+    return not any(map(looks_numeric, row.cells))
 
 
 def _is_title(row: Row, width: int) -> bool:

@@ -6,6 +6,7 @@ import gzip
 import io
 import logging
 import lzma
+import re
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
@@ -31,6 +32,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_WINDOWS_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "cp950"]
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError)
 
 
@@ -135,25 +137,29 @@ class _Decoder:
         self.decoder = codecs.getincrementaldecoder(encoding)()
 
     def _guess(self, data: bytes, start: int, line: int) -> str:
-        from charset_normalizer import from_bytes
-
+        """Lone accents among ASCII are taken for Western Windows. Other guesses are often wrong."""
         if b"\0" in data:
             return "latin-1"  # decodes anything, so the file is refused as binary
+        runs = re.findall(rb"[\x80-\xff]+", data)
+        if sum(map(len, runs)) < 1.4 * len(runs):
+            logger.warning(
+                "%s is not UTF-8, so it was read as cp1252: line %d has %r. If that looks wrong, "
+                "name the encoding with --encoding.",
+                self.source,
+                line,
+                data[max(0, start - 12) : start + 12].decode("cp1252", "replace"),
+            )
+            return "cp1252"
+        from charset_normalizer import from_bytes
+
         unusual = b"\n".join([row for row in data.splitlines() if not row.isascii()][:200])
-        matches = from_bytes(unusual)
-        plausible = [name for match in matches for name in match.could_be_from_charset]
-        # A few accents fit many code pages equally well; Western Windows is by far the commonest.
-        candidates = [name for name in plausible if not name.startswith("utf")]
-        guess = "cp1252" if "cp1252" in candidates or not candidates else candidates[0]
-        logger.warning(
-            "%s is not UTF-8, so it was read as %s: line %d has %r. If that looks wrong, name "
-            "the encoding with --encoding.",
+        likely = [match.encoding for match in from_bytes(unusual, cp_isolation=_WINDOWS_PAGES)]
+        raise InputError(
+            "the text is not UTF-8. Save the file as UTF-8, or name its encoding with --encoding"
+            + (f" (perhaps {' or '.join(likely[:3])})." if likely else "."),
             self.source,
-            guess,
             line,
-            data[max(0, start - 12) : start + 12].decode(guess, "replace"),
         )
-        return guess
 
 
 def _evident_encoding(start: bytes) -> str | None:

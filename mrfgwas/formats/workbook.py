@@ -13,12 +13,13 @@ WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_workbook(content: bytes, source: str) -> list[list[str]]:
-    """The first sheet that holds anything. Blank rows stay, so that row numbers are the sheet's."""
+    """The first sheet that is more than a note. Blank rows stay, to keep the row numbers."""
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
-        filled = [sheet for sheet in sheets if sheet.height]
-        rows = filled[0].to_python(skip_empty_area=False) if filled else []
+        sizes = [sheet.height * sheet.width for sheet in sheets]
+        sheet = next(s for s, size in zip(sheets, sizes, strict=True) if 10 * size >= max(sizes))
+        rows = sheet.to_python(skip_empty_area=False) if any(sizes) else []
     except (KeyboardInterrupt, MemoryError):
         raise
     except BaseException as error:  # a panic in the library is no `Exception`
@@ -27,11 +28,9 @@ def read_workbook(content: bytes, source: str) -> list[list[str]]:
             "otherwise save it again, without a password.",
             source,
         ) from None
-    if len(filled) > 1:
-        logger.warning(
-            "%s has %d sheets; only the first, %r, is read.", source, len(filled), filled[0].name
-        )
-    margin = (filled[0].start or (0, 0))[1] if filled else 0
+    if (n_filled := sum(map(bool, sizes))) > 1:
+        logger.warning("%s has %d sheets, and only %r is read.", source, n_filled, sheet.name)
+    _, margin = sheet.start or (0, 0)
     return [[_text(cell) for cell in row[margin:]] for row in rows]
 
 

@@ -17,7 +17,7 @@ from mrfgwas.formats.rows import Row, Rows
 
 logger = logging.getLogger(__name__)
 
-Cells: TypeAlias = np.ndarray[Any, np.dtypes.StringDType]
+Cells: TypeAlias = np.ndarray[Any, Any]  # of StringDType, which takes 16 bytes for a short cell
 RowTest: TypeAlias = Callable[[list[str]], bool]
 
 _CELLS_AT_ONCE = 1 << 18

@@ -118,7 +118,9 @@ class BgenFile(GenotypeFile):
             counts = f"{self._n_samples:,} samples, but {listing} lists {len(self.samples):,}"
             raise InputError(f"it holds {counts}. {remedy}", path)
         for listed in self.samples.IID, self.samples.FID + "_" + self.samples.IID:
-            if names and names != listed.tolist() and set(names) == set(listed):
+            places = pd.Index(listed).drop_duplicates().get_indexer(names or [])
+            shared = places >= 0  # few, where the file's own names are only placeholders
+            if 2 * shared.sum() > len(listed) and (np.diff(places[shared]) < 0).any():
                 raise InputError(f"{listing} lists its samples in another order. {remedy}", path)
 
     def _batches(self) -> Iterator[list[_Record]]:

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.formats.contigs import normalise_contig
+from mrfgwas.formats.contigs import UNPLACED, normalise_contig
 from mrfgwas.formats.genotypes.base import Sites
 from mrfgwas.formats.genotypes.info_layouts import ScoreRows, no_scores, read_scores
 from mrfgwas.formats.genotypes.lines import Texts
@@ -23,7 +23,8 @@ from mrfgwas.formats.genotypes.oxford import NO_NAME, infer_chromosomes
 
 Keys: TypeAlias = NDArray[np.uint64]
 
-_PLACE_IN_ID = re.compile(r"([^:]+):(\d{1,15})(?:[:_]([A-Za-z]+)[:_]([A-Za-z]+))?")
+# Matches every line, but fills its groups only for an ID such as 1:123, 1:123:A:G or 1:123_A_G.
+_PLACE_IN_ID = re.compile(r"(?m)^(?:([^:\n]+):(\d{1,15})(?:[:_]([A-Za-z]+)[:_]([A-Za-z]+))?|.*)$")
 _ODD_MULTIPLIER = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 
@@ -45,6 +46,7 @@ class InfoFiles:
         found = np.full(len(sites), np.nan)
         rows = np.arange(len(sites) if len(keys) else 0)
         for wanted in _keys_of_sites(sites):
+            rows = rows[np.argsort(wanted[rows])]  # searches in order stay in the cache
             at = np.minimum(np.searchsorted(keys, wanted[rows]), len(keys) - 1)
             found[rows] = np.where(keys[at] == wanted[rows], values[at], np.nan)
             if not len(rows := rows[np.isnan(found[rows])]):
@@ -86,15 +88,16 @@ def _keys_of_rows(rows: ScoreRows, path: Path) -> Iterator[tuple[Keys, NDArray[n
         yield _mix(_hashes(ids), *alleles), ~np.isin(ids, NO_NAME) & new
     if rows.pos is not None:
         chrom = infer_chromosomes(path, *rows.ids) if rows.chrom is None else rows.chrom
-        yield _mix(_places(chrom, rows.pos), *alleles), (rows.pos > 0) & (chrom != "0")
-        return
-    matches = map(_PLACE_IN_ID.fullmatch, rows.ids[0])
-    parts = [match.groups("") if match else ("", "0", "", "") for match in matches]
-    chrom, digits, first, second = (np.array(c, dtype=object) for c in zip(*parts, strict=True))
-    pos = digits.astype(np.int64)
-    places = _places(chrom, pos)
-    own = np.where(first == "", places, _mix(places, _hashes(first), _hashes(second)))
-    yield _mix(places, *alleles) if alleles else own, pos > 0
+        yield _mix(_places(chrom, rows.pos), *alleles), (rows.pos > 0) & (chrom != UNPLACED)
+    elif ":" in (names := "\n".join(rows.ids[0].tolist())):
+        chrom, digits, first, second = np.array(_PLACE_IN_ID.findall(names), dtype=object).T
+        pos = np.where(digits == "", 0, digits).astype(np.int64)
+        places = _places(chrom, pos)
+        if alleles:
+            yield _mix(places, *alleles), pos > 0
+        else:
+            with_own = _mix(places, _hashes(first), _hashes(second))
+            yield np.where(first == "", places, with_own), pos > 0
 
 
 def _places(chrom: Texts, pos: Ints) -> Keys:

@@ -37,7 +37,7 @@ class VcfFile(GenotypeFile):
         self.n_variants_guess = guess_line_count(first)
         used = set(":".join(fields.texts(FORMAT, fields.run_starts(FORMAT))).split(":"))
         stated = vcf_sites.score_key(fields, vcf_sites.INFO)
-        more_follow = self.n_variants_guess > len(first)
+        more_follow = next(chunks, None) is not None
         self.score_origin, self.call_origin = self._header.origins(stated, used, more_follow)
         self.hides_ploidy = hides_ploidy(used)
 

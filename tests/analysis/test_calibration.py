@@ -10,9 +10,9 @@ from mrfgwas.settings import Settings
 
 # A high alpha needs few permutations, and few cohorts then show a wrong rate.
 QUICK = Settings(
-    trees=20, prescreen_min=15, partners=5, hubs=2, cv_folds=2, pairs=2, permutations=4, alpha=0.2
+    trees=64, prescreen_min=12, partners=4, hubs=2, cv_folds=2, pairs=2, permutations=4, alpha=0.2
 )
-SHAPE = 120, 300
+SHAPE = 120, 800
 N_COHORTS = 25
 MOST_CALLS = calibration.highest_by_chance(N_COHORTS, QUICK.alpha, confidence=0.995)
 

@@ -1,6 +1,5 @@
 """The `mrfgwas` command: its subcommands and exit codes."""
 
-import os
 import sys
 from collections.abc import Sequence
 from functools import wraps
@@ -81,7 +80,6 @@ def _quiet_on_closed_pipe(command: Command) -> Command:
             command(**arguments)
             sys.stdout.flush()
         except BrokenPipeError:
-            # The reader has all it wanted. Python flushes again on exit, so give it a sink.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            console.discard(sys.stdout)  # the reader has all it wanted
 
     return call

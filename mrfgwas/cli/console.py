@@ -1,13 +1,14 @@
 """Everything that reaches the terminal. Users' text is never read as markup or control codes."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -23,7 +24,19 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LINES = 30
 _MOST_ROWS_ON_SCREEN = 40
 
-_errors = Console(stderr=True, markup=False, emoji=False, highlight=False)
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """rich would exit, but a run must not be lost because nobody reads its log any more."""
+        discard(self.file)
+
+
+def discard(stream: IO[str]) -> None:
+    """Send what is left for a closed pipe nowhere, since Python flushes again on exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+_errors = _Console(stderr=True, markup=False, emoji=False, highlight=False)
 _logger = logging.getLogger("mrfgwas")
 
 

@@ -52,15 +52,14 @@ def test_quiet_leaves_only_the_result(cli, small_cohort, tmp_path, no_figures):
     assert "QC kept" in (tmp_path / "out.log").read_text()
 
 
-def test_a_closed_pipe_is_no_error(program, small_cohort, tmp_path):
+@pytest.mark.parametrize("log", [subprocess.PIPE, subprocess.STDOUT], ids=["stdout", "both"])
+def test_a_closed_pipe_is_no_error(program, small_cohort, tmp_path, log):
     command = [*program, "run", *small_cohort.flags, "--out", tmp_path / "out"]
-    with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as process:
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=log) as process:
         process.stdout.close()
-        stderr = process.stderr.read()
-    assert process.returncode == 0
-    assert "Error" not in stderr and "Exception" not in stderr
+        stderr = process.stderr.read() if process.stderr else b""
+    assert process.returncode == 0 and (tmp_path / "out.json").exists()
+    assert b"Error" not in stderr and b"Exception" not in stderr
 
 
 def test_a_terminal_gets_progress_and_a_table_of_plain_text(program, small_cohort, tmp_path):

@@ -3,9 +3,13 @@ import resource
 from types import SimpleNamespace
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mrfgwas.execution import budget
 from mrfgwas.execution.budget import MIB, Budget, resolve_budget
+from mrfgwas.parallel import thread_count
+from mrfgwas.settings import Settings
+from mrfgwas.stages.resources import within_budget
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +73,14 @@ def test_memory_follows_slurm(monkeypatch, variables, mib):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert resolve_budget(None, None).memory_mib == mib
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_one_pool_takes_the_whole_allocation_and_blas_adds_no_threads(monkeypatch, cores):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", str(cores))
+    with threadpool_limits(2), within_budget(Settings()):
+        assert thread_count() == cores
+        assert {library["num_threads"] for library in threadpool_info()} == {1}
 
 
 def test_affinity_and_ulimit_count(monkeypatch):

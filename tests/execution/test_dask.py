@@ -1,4 +1,3 @@
-import json
 import logging
 import os
 import signal
@@ -23,11 +22,13 @@ LOOPBACK = {
 
 @pytest.fixture(scope="module")
 def cluster(single_run, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dask")
     with distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         memory_limit=0,
-        local_directory=tmp_path_factory.mktemp("dask"),
+        local_directory=folder,
+        scheduler_kwargs={"scheduler_file": str(folder / "scheduler.json")},
         **LOOPBACK,
     ) as started:
         yield started
@@ -42,8 +43,7 @@ def test_two_workers_give_the_same_tables(
 
 
 def test_a_killed_worker_costs_only_its_task(cli, config, cluster, tmp_path, tables, expected):
-    record, scheduler_file = tmp_path / "computed", tmp_path / "scheduler.json"
-    scheduler_file.write_text(json.dumps({"address": cluster.scheduler_address}))
+    record, died = tmp_path / "computed", tmp_path / "died"
 
     class DieBeforeSaving(distributed.WorkerPlugin):
         """Record each task that is computed, and kill the first worker to compute a fifth."""
@@ -66,11 +66,12 @@ def test_a_killed_worker_costs_only_its_task(cli, config, cluster, tmp_path, tab
         def teardown(self, worker):
             self.store.save = self.save
 
-    died = tmp_path / "died"
     with distributed.Client(cluster, set_as_default=False) as client:
         client.register_plugin(DieBeforeSaving(), name="die")
         try:
-            cli("run", config, "--out", tmp_path / "run", "--dask", scheduler_file)
+            cli(
+                "run", config, "--out", tmp_path / "run", "--dask", cluster.scheduler.scheduler_file
+            )
         finally:
             client.wait_for_workers(2)
             client.unregister_worker_plugin("die")

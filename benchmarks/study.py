@@ -1,6 +1,6 @@
 """Whole runs, from files to tables: the paper's study, and how cost grows with size.
 
-python -m benchmarks.study [default] [paper] [unscreened] [scaling] [--keep FOLDER]
+python -m benchmarks.study [default] [hubs] [paper] [unscreened] [scaling] [--keep FOLDER]
 """
 
 import argparse
@@ -28,6 +28,7 @@ TOP = 25
 
 RUNS = {
     "default": [],
+    "hubs": ["--hubs", "20"],
     "paper": ["--preset", "paper"],
     "unscreened": ["--prescreen", "none"],
 }

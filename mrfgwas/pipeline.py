@@ -106,7 +106,7 @@ def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
 
     groups = {}
     for name, filtered in quality.groups.items():
-        with journal.about(name):
+        with journal.about(name, "tests and pre-screen"):
             groups[name] = prepare_group(inputs, cohort, name, filtered, store, journal)
     return Plan(
         settings=with_absolute_paths(settings),

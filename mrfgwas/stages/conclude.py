@@ -23,7 +23,7 @@ class _GroupResults(NamedTuple):
 def gather_results(plan: Plan, journal: Journal) -> Results:
     groups = {}
     for name in plan.groups:
-        with journal.about(name), timed("conclusions", name, journal.costs):
+        with journal.about(name, "conclusions"), timed("conclusions", name, journal.costs):
             groups[name] = _conclude_group(plan, name, journal)
     *by_table, summaries = zip(*groups.values(), strict=True)
     variants, interactions, effects = (pd.concat(parts, ignore_index=True) for parts in by_table)

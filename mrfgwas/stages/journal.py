@@ -88,9 +88,9 @@ class Journal:
             logger.setLevel(level)
 
     @contextmanager
-    def about(self, group: str) -> Iterator[None]:
+    def about(self, group: str, work: str) -> Iterator[None]:
         if group != "all":
-            log.info("Group %s", group)
+            log.info("Group %s: %s", group, work)
         self.group = group
         try:
             yield

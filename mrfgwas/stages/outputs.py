@@ -43,6 +43,7 @@ def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
 
 
 def log_summary(results: Results) -> None:
+    views, settings = group_views(results), results.manifest["settings"]
     for name, group in results.manifest["groups"].items():
         where = "" if name == "all" else f" in group {name}"
         log.info(
@@ -52,8 +53,13 @@ def log_summary(results: Results) -> None:
         if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
             more = f" and {len(hubs) - 3} more" if len(hubs) > 3 else ""
             log.info(f"Interaction hubs{where}: {', '.join(hubs[:3])}{more}.")
-    log.info("%s", prose.verdict(results.manifest, group_views(results)))
-    log.info("%s", prose.caution(results.manifest["settings"]))
+    if 0 < settings["hubs"] < max(view.loci["SIGNIFICANT"].sum() for view in views):
+        log.info(
+            f"Only the {settings['hubs']} strongest loci were scanned for partners, and more are "
+            "significant. --hubs scans more."
+        )
+    log.info("%s", prose.verdict(results.manifest, views))
+    log.info("%s", prose.caution(settings))
 
 
 def shape_models_for(

@@ -72,7 +72,7 @@ def test_a_terminal_gets_progress_and_a_table_of_plain_text(program, small_cohor
     with subprocess.Popen(list(map(str, command)), stdout=terminal, stderr=terminal, env=env):
         os.close(terminal)
         shown = b""
-        with open(screen, "rb", buffering=0) as file:
+        with os.fdopen(screen, "rb", buffering=0) as file:
             try:
                 while chunk := file.read(4096):
                     shown += chunk

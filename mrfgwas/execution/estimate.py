@@ -13,17 +13,19 @@ from mrfgwas.genotypes.matrix import row_bytes
 from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
 
 # CPU seconds.
-_START = 2.0  # imports and kernels
+_START = 2.5  # imports and kernels
 _REPORT = 3.0  # the plots of one group
 _READ_CALL = {"bfile": 1e-9, "pfile": 3e-9, "vcf": 5e-8, "bgen": 2e-8, "gen": 5e-8}
 _READ_BYTE = 1e-9  # of the files, for their fingerprints
 _READ_VARIANT = 3e-6
-_TEST_VARIANT = 5e-6  # its p-values
-_WRITE_VARIANT = 1.2e-5  # its gene, its checkpoints and its row
-_PRODUCT = 1.4e-11  # one call times one column
-_DESCENT = 6e-4  # the LASSO's path, for each sample
-_SPLIT = 2e-11  # one sample, candidate and lane, at one level of a tree
-_LEVEL = 6e-9  # the rest of a level, with its PVIM, for each sample and lane
+_READ_TRAIT = 3e-6  # one value of the trait table, with its adjustment
+_TEST_VARIANT = 2e-6  # its p-values
+_WRITE_VARIANT = 1.4e-5  # its gene, its checkpoints and its row
+_PRODUCT = 1.6e-11  # one call times one column
+_DESCENT = 6e-6  # the LASSO's path, for each sample and lane
+_SPLIT = 8e-12  # one sample, candidate and lane, at one level of a tree
+_LEVEL = 3.5e-9  # the rest of a level, with its PVIM, for each sample and lane
+_WHITEN = 1e-9  # a node under the paper's rule, for each cubed trait
 
 # Bytes.
 _PROGRAM = 400 * MIB  # Python, its libraries, the kernels and the plots
@@ -33,10 +35,11 @@ _DISK_ROW = 280  # the same in checkpoints and results
 _DISK_DROPPED = 30
 
 _PANEL = 16  # traits are padded to whole vectors
-_LASSO_PASSES = 8  # over the genome, counting each fold's own
+_OTHER_LANES = 64  # the work on a sample that does not grow with the traits, counted in traits
+_LASSO_PASSES = 10  # over the genome, counting each fold's own
 _PC_COLUMNS = 640  # twenty rounds of two products
 _ACTIVE = 500  # the LASSO's own choice cannot be known beforehand; assume this many
-_WORKING_SET = 1024  # variants that a fit holds as floats
+_WORKING_SET = 3072  # variants that a fit holds as floats: the active ones, newcomers and copies
 _NULLS_KEPT = 5000  # PVIMs of each permutation
 _THREAD_GAIN = 0.8  # of each thread after the first
 
@@ -80,7 +83,9 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
     groups = [_Group(n_samples, work, settings) for n_samples in work.group_sizes]
     speed, n_rows = 1 + _THREAD_GAIN * (threads - 1), work.n_kept * len(groups)
     trees = tuple(group.tree_seconds() / speed for group in groups)
-    selection = [group.scan_seconds() / speed + group.screen_seconds(speed) for group in groups]
+    selection = [(group.scan_seconds() + group.pass_seconds()) / speed for group in groups]
+    # Each fold is one thread's work. On permuted traits the path ends almost at once.
+    descent = sum(group.descent_seconds() for group in groups) / min(speed, settings.cv_folds)
     permutations = tuple(
         settings.trees * tree + group.is_screened * seconds
         for group, tree, seconds in zip(groups, trees, selection, strict=True)
@@ -95,7 +100,7 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
     n_dropped = (work.n_read - work.n_kept) * len(groups)
     results = sum(group.result_bytes() for group in groups)
     return Estimate(
-        prepare_seconds=_START + reading + components / speed + sum(selection),
+        prepare_seconds=_START + reading + components / speed + sum(selection) + descent,
         task_seconds=settings.trees * sum(trees) + settings.permutations * sum(permutations),
         merge_seconds=_REPORT * len(groups) + _WRITE_VARIANT * n_rows,
         tree_seconds=trees,
@@ -128,7 +133,8 @@ def format_duration(seconds: float) -> str:
 def _reading_seconds(work: Workload, settings: Settings, speed: float) -> float:
     per_call = next((_READ_CALL[name] for name in GENOTYPE_OPTIONS if getattr(settings, name)), 0)
     one_pass = work.n_read * (_READ_VARIANT + per_call * work.n_genotyped / speed)
-    return _READ_BYTE * work.file_bytes + one_pass * (2 if settings.mind < 1 else 1)
+    tables = _READ_TRAIT * sum(work.group_sizes) * work.n_traits
+    return tables + _READ_BYTE * work.file_bytes + one_pass * (2 if settings.mind < 1 else 1)
 
 
 def _padded(n_columns: int) -> int:
@@ -142,6 +148,7 @@ class _Group:
         self.n_samples, self.n_variants, self.settings = n_samples, work.n_kept, settings
         self.call_bytes = row_bytes(n_samples) * work.n_kept
         self.n_traits, self.n_covariates = work.n_traits, work.n_covariates + settings.pcs
+        self.lanes = _padded(work.n_traits) + _OTHER_LANES
         self.is_screened = settings.prescreen != "none" and work.n_kept > settings.prescreen_min
         self.n_in_forest = work.n_kept
         if self.is_screened:
@@ -156,25 +163,26 @@ class _Group:
         hubs = _padded(self.settings.hubs * self.n_traits) + 2 * _padded(self.settings.hubs)
         return self.n_variants * (_TEST_VARIANT + _PRODUCT * self.n_samples * (tests + hubs))
 
-    def screen_seconds(self, speed: float) -> float:
-        """Wall time, since the descent can use only a thread for each fold."""
-        if not self.is_screened:
-            return 0
+    def pass_seconds(self) -> float:
         columns = _LASSO_PASSES * _padded(self.n_traits) + _padded(self.n_covariates)
-        passes = _PRODUCT * self.n_variants * columns / speed
-        return self.n_samples * (passes + _DESCENT / min(speed, self.settings.cv_folds))
+        return self.is_screened * _PRODUCT * self.n_samples * self.n_variants * columns
+
+    def descent_seconds(self) -> float:
+        return self.is_screened * _DESCENT * self.n_samples * self.lanes
 
     def tree_seconds(self) -> float:
         mtry = self.settings.mtry
         candidates = min(mtry if mtry >= 1 else mtry * self.n_in_forest, self.n_in_forest)
-        lanes = _padded(self.n_traits) + 2 * _PANEL  # a sample's class costs as much as two panels
-        return self.n_in_bag * self.depth * lanes * (_SPLIT * candidates + _LEVEL)
+        whitening = (self.settings.split == "paper") * _WHITEN * 2**self.depth * self.n_traits**3
+        return self.n_in_bag * self.depth * self.lanes * (_SPLIT * candidates + _LEVEL) + whitening
 
     def working_bytes(self, threads: int) -> float:
-        traits = 8 * 8 * (self.n_traits + self.n_covariates)  # float64, in several forms
-        hubs = 4 * self.settings.hubs * self.n_traits * (2 + threads)
+        traits = 8 * 10 * (self.n_traits + self.n_covariates)  # float64, in several forms
+        hubs = (
+            4 * self.settings.hubs * self.n_traits * (4 + threads)
+        )  # float32 products, and copies
         fits = self.settings.cv_folds + 1
-        lasso = 4 * (2 * _WORKING_SET * min(threads, fits) + 8 * fits * self.n_traits)
+        lasso = 4 * (_WORKING_SET * min(threads, fits) + 8 * fits * self.n_traits)
         # The forest has the calls twice more: with the missing ones filled in, and by sample.
         forest = self.n_in_forest / 4 * 2
         return self.n_samples * (traits + max(hubs, self.is_screened * lasso, forest))

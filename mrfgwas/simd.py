@@ -289,14 +289,15 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int
     _keep_rolled(builder)
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
+        kinds = index_type.types  # type: ignore[attr-defined]
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds, strict=True))
     else:
         given = [(values[1], index_type)]
     if array_type.layout != "C" or len(given) != array_type.ndim:
         raise TypeError(f"a vector needs a full index into a C-ordered array, not {array_type}")
     index = [context.cast(builder, value, kind, types.intp) for value, kind in given]
     array = context.make_array(array_type)(context, builder, values[0])
-    checked = bool(config.BOUNDSCHECK)
+    checked = bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
     if checked:
         last = [*index[:-1], builder.add(index[-1], index[-1].type(lanes - 1))]
         cgutils.get_item_pointer(context, builder, array_type, array, last, boundscheck=True)

@@ -97,12 +97,11 @@ def _store_halves(flags: Ints, at: int, row: simd.Lanes) -> None:
 
 
 @inner_inline
-def prefetch_chunk(planes: Ints, chunk: int, samples: Ints) -> None:
+def prefetch_row(planes: Ints, chunk: int, sample: int) -> None:
     """A node's samples are scattered, so the CPU cannot guess which rows come next."""
-    for row in range(len(samples) if chunk < len(planes) else 0):
-        simd.prefetch(planes, (chunk, samples[row], 0, 0))
-        if planes.shape[2] == 3:
-            simd.prefetch(planes, (chunk, samples[row], 2, 0))
+    simd.prefetch(planes, (chunk, sample, 0, 0))
+    if planes.shape[2] == 3:
+        simd.prefetch(planes, (chunk, sample, 2, 0))
 
 
 @inner_inline

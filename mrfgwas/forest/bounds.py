@@ -8,6 +8,8 @@ S over k of the n rows is off by at most e = sqrt(E k (n - k) / n), by Cauchy-Sc
 for any t > 0, which needs no square root and is tight where t is near e / |S|.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mrfgwas import simd
@@ -58,7 +60,7 @@ def _round_values(
     """Write centred `values` as integers, so fine that a subset of `span` rows just fits 16 bits.
 
     Returns the integers' scale, and at that scale the sums of squares of the values and of their
-    rounding errors. Running sums are rounded, not the values, so each column still sums to zero.
+    rounding errors. Each error is carried into the next row, so each column still sums to zero.
     """
     lanes = whole_vectors(n_dims)
     zero = simd.splat(np.float32(0), LANES)
@@ -71,18 +73,19 @@ def _round_values(
                 signed += value
                 unsigned += simd.absolute(value)
             reach = simd.maximum(reach, (unsigned + simd.absolute(signed)) * 0.5)
-    # Rounding moves a value by less than 2.
-    scale = np.float32((_LARGEST_SUM - 2 * span) / simd.largest(reach)) if lanes else np.float32(1)
+    # Rounding moves a value by less than 2, and the last row also takes up float32's own drift.
+    room = (_LARGEST_SUM - 2 * span) / (1 + size * 2.0**-21)
+    scale = np.float32(room / simd.largest(reach) if lanes else 1)
     squares = errors = zero
     for lane in range(0, lanes, LANES):
-        running, written = zero, simd.splat(np.int32(0), LANES)
+        carried, written = zero, simd.splat(np.int32(0), LANES)
         for row in range(size):
             value = simd.load(values, (row, lane), LANES) * scale
-            running = running + value if row < size - 1 else zero
-            step = simd.convert(running, np.int32) - written
-            written += step
+            step = simd.convert(carried + value, np.int32) if row < size - 1 else written * -1
             simd.store(out, (row, lane), simd.convert(step, np.int16))
-            error = simd.convert(step, np.float32) - value
+            written += step
+            error = value - simd.convert(step, np.float32)
+            carried += error
             errors += error * error
             squares += value * value
     return float(scale), float(simd.total(squares)), float(simd.total(errors))
@@ -97,6 +100,9 @@ def bound_gains(
     Class 0 against the rest is scored from the rest's side, as the sum of the other classes.
     """
     has_missing = sums.shape[1] == 3
+    top: Any = np.float32(-np.inf)
+    leader = 0
+    size_lane, spread_lane = np.uint64(lanes - 1), np.uint64(lanes - 2)
     for index in range(count):
         rest = ones = twos = threes = simd.splat(np.float32(0), 8)
         for lane in range(0, lanes, LANES):
@@ -111,9 +117,6 @@ def bound_gains(
             ones += simd.squares(one)
             twos += simd.squares(two)
         simd.store(bounds, 4 * index, simd.four_totals(rest, ones, twos, threes))
-    top, leader = np.float32(-np.inf), 0
-    size_lane, spread_lane = np.uint64(lanes - 1), np.uint64(lanes - 2)
-    for index in range(count):
         size_1, spread_1 = sums[index, 0, size_lane], sums[index, 0, spread_lane]
         size_2, spread_2 = sums[index, 1, size_lane], sums[index, 1, spread_lane]
         size, spread = size_1 + size_2, spread_1 + spread_2
@@ -128,7 +131,6 @@ def bound_gains(
         highest = max(highest, _bound(terms, tilted, size, spread, bounds, 4 * index))
         if highest > top:
             top, leader = highest, 4 * index
-        simd.keep_rolled()
     return next_reaching(bounds, leader, 4 * count, top)
 
 

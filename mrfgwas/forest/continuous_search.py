@@ -7,7 +7,7 @@ import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.forest.draws import ONE, bit, draw
+from mrfgwas.forest.draws import ONE, bit, draw, signed
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES, NodeTraits
 from mrfgwas.forest.split import Split, beats, least_tie, no_split
@@ -51,11 +51,13 @@ def best_continuous_split(
     best = no_split()
     size, n_cuts = len(samples), len(samples) - node.min_leaf
     small = size * size < 27 * size + 110 * len(search.marks)  # the two sorts' costs
-    for feature in candidates:
+    for index in range(len(candidates)):
+        # Each candidate's ranks lie elsewhere in memory, so a sort fetches those of the next.
+        feature, upcoming = candidates[index], candidates[min(index + 1, len(candidates) - 1)]
         if small:
-            _sort_by_counting(search, feature, samples)
+            _sort_by_counting(search, feature, upcoming, samples)
         else:
-            _sort_by_marking(search, feature, samples)
+            _sort_by_marking(search, feature, upcoming, samples)
         _square_running_sums(node.values, n_dims, search.order, n_cuts, search.gains)
         if _score_cuts(search, node, n_cuts) >= least_tie(best):
             best = _choose_cut(search, feature, samples, n_cuts, key, best)
@@ -63,16 +65,16 @@ def best_continuous_split(
 
 
 @inner_inline
-def _sort_by_counting(search: ContinuousSearch, feature: int, samples: Ints) -> None:
+def _sort_by_counting(search: ContinuousSearch, feature: int, upcoming: int, samples: Ints) -> None:
     """A row's place is the number of lower ranks. That is quadratic, but has no branch to miss."""
     ranks, places = search.own_ranks, search.places
     for row in range(len(samples)):
         ranks[row] = search.ranks[feature, samples[row]]
-        simd.keep_rolled()
+        simd.prefetch(search.ranks, (upcoming, samples[row]))
     for first in range(0, len(samples), LANES):
         own, lower = simd.load(ranks, first, LANES), simd.splat(np.int32(0), LANES)
         for row in range(len(samples)):
-            lower += simd.splat(ranks[row], LANES) - own >> 31
+            lower += (simd.splat(ranks[row], LANES) - own) >> 31  # the sign bit
             simd.keep_rolled()
         simd.store(places, first, lower)
     for row in range(len(samples)):
@@ -81,14 +83,14 @@ def _sort_by_counting(search: ContinuousSearch, feature: int, samples: Ints) -> 
 
 
 @inner_inline
-def _sort_by_marking(search: ContinuousSearch, feature: int, samples: Ints) -> None:
+def _sort_by_marking(search: ContinuousSearch, feature: int, upcoming: int, samples: Ints) -> None:
     """Sort without comparing: mark each sample's rank in a bit set, and read the bits in order."""
     marks, count = search.marks, np.uint64(0)
     for row in range(len(samples)):
         rank = search.ranks[feature, samples[row]]
         search.row_of_rank[rank] = row
         marks[np.uint64(rank >> 6)] |= bit(rank)
-        simd.keep_rolled()
+        simd.prefetch(search.ranks, (upcoming, samples[row]))
     for index in range(len(marks)):
         word = marks[index]
         marks[index] = 0
@@ -100,9 +102,11 @@ def _sort_by_marking(search: ContinuousSearch, feature: int, samples: Ints) -> N
 
 
 def _squarer(width: int) -> Callable[..., None]:
+    """The width must be a constant for the running sum to stay in registers."""
+
     @inner_inline
     def square(values: Floats, panel: int, order: Ints, n_cuts: int, out: Floats) -> None:
-        fourth = simd.splat(np.float32(0), width)
+        fourth = simd.splat(np.float32(0), width)  # four cuts share the adding up of their lanes
         for at in range(0, n_cuts, 4):
             cut = np.uint64(at)
             first = fourth + simd.load(values, (order[cut], panel), width)
@@ -178,5 +182,5 @@ def _choose_cut(
         if below < above and beats(gain, priority, best):
             middle = below / 2 + above / 2
             threshold = middle if middle > below else above
-            best = Split(max(gain, best.gain), priority, np.int64(feature), threshold)
+            best = Split(max(gain, best.gain), priority, signed(feature), threshold)
     return best

@@ -4,6 +4,8 @@ A draw is a hash of a key and a counter. There is no state, so a choice depends 
 for, and a test can repeat the draws of any one node.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mrfgwas import simd
@@ -11,6 +13,12 @@ from mrfgwas.arrays import Ints
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 ONE = np.uint64(1)
+
+
+@inner_inline
+def signed(number: Any) -> int:
+    """numba's `int` leaves an unsigned number unsigned, and a mix of both kinds becomes a float."""
+    return np.int64(number)  # type: ignore[return-value]
 
 
 @inner_inline
@@ -25,12 +33,12 @@ def _random_bits(key: int, counter: int) -> np.uint64:
 @inner_inline
 def draw(key: int, counter: int) -> int:
     """A random 64-bit integer, which can serve as a new key."""
-    return np.int64(_random_bits(key, counter))  # type: ignore[return-value]
+    return signed(_random_bits(key, counter))
 
 
 @inner_inline
 def draw_below(key: int, counter: int, limit: int) -> int:
-    return int(np.int64(_random_bits(key, counter) >> np.uint64(12)) * 2.0**-52 * limit)
+    return int(signed(_random_bits(key, counter) >> np.uint64(12)) * 2.0**-52 * limit)
 
 
 @inner_inline

@@ -5,9 +5,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numba import types
 from numba.extending import overload
+from numpy.typing import NDArray
 
 from mrfgwas import simd
-from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.bit_planes import CHUNK, call_of, fill_planes
 from mrfgwas.forest.continuous_search import (
     ContinuousSearch,
@@ -25,7 +26,7 @@ from mrfgwas.forest.split import Split
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.parallel import spans, thread_map
 
-Matrix: TypeAlias = Bytes | Floats  # packed calls, or float64 values; a row for each feature
+Matrix: TypeAlias = NDArray[Any]  # packed calls, or float64 values; a row for each feature
 Search: TypeAlias = GenotypeSearch | ContinuousSearch
 
 _SPARSEST = 100  # transposing every variant pays while one in this many is a candidate

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from mrfgwas import simd
-from mrfgwas.arrays import Floats
+from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.features import ContinuousFeatures, GenotypeFeatures, as_matrix
 from mrfgwas.forest.leaves import add_predictions, leaf_means
 from mrfgwas.forest.node import LANES, allocate_node
@@ -31,10 +31,12 @@ _BATCHES_HELD = 32
 
 @dataclass(frozen=True)
 class ForestParams:
-    mtry: float = 0.1  # candidates at each node: a count, or a fraction below 1
+    """The defaults are the textbook regression forest. Those of a run are in `Settings`."""
+
+    mtry: float = 1 / 3  # candidates at each node: a count, or a fraction below 1
     sample_fraction: float = 0.632  # drawn without replacement
     min_leaf: int = 5
-    max_depth: int = 6  # 0 for no limit
+    max_depth: int = 0  # 0 for no limit
     per_node_whitening: bool = False  # the paper's split rule, in place of squared error
     exact_permutation: bool = True  # the mean over all permutations, in place of one draw
 
@@ -161,10 +163,11 @@ class Forest:
     def _score(self, batch: Trees, pairs: bool, traits: Floats, n_traits: int) -> ImportanceSums:
         routed, exact = OutOfBag(batch, self._features.matrix), self.params.exact_permutation
         rises = routed.rises(self._loss_traits, exact, by_trait=False)[:, 0]
-        trait_rises = np.empty((len(rises), 0))
+        trait_rises: Floats = np.empty((len(rises), 0))
         if n_traits:
             trait_rises = routed.rises(traits, exact, by_trait=True)[:, :n_traits]
-        keys, excess = np.empty(0, np.int64), np.empty(0)
+        keys: Ints = np.empty(0, np.int64)
+        excess: Floats = np.empty(0)
         if pairs:
             tree, one, other, excess = routed.pair_rises(self._loss_traits)
             keys = np.minimum(one, other) * self.n_features + np.maximum(one, other)

@@ -4,13 +4,13 @@ They allocate nothing, so they need no reference counts, and they have no entry 
 Both save time when compiling. Each is cached as part of its callers.
 """
 
-from typing import cast
+from typing import Any, cast
 
 from numba.extending import register_jitable
 
 from mrfgwas.jit import Function
 
-OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
+OPTIONS: Any = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
 
 
 def inner_kernel(function: Function) -> Function:

@@ -16,7 +16,7 @@ import numpy as np
 
 from mrfgwas import simd
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.forest.draws import ONE, bit, draw_permutation, first_bits
+from mrfgwas.forest.draws import ONE, bit, draw_permutation, first_bits, signed
 from mrfgwas.forest.features import Matrix
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.leaves import leaf_means, mark_left_turns
@@ -29,6 +29,8 @@ _EVERYONE = np.uint64(2**64 - 1)
 
 
 class _Errors(NamedTuple):
+    """What it takes to measure a sample's error in its own leaf and in another."""
+
     traits: Floats  # (samples, lanes)
     means: Floats  # (nodes, lanes)
     out_of_bag: Ints  # (trees, samples)
@@ -43,7 +45,7 @@ class _Path(NamedTuple):
     fail_once: Ints  # (words,): those that fail on exactly one feature
     fail_twice: Ints
     shares: Floats  # of the samples that meet the condition
-    rises: Floats
+    rises: Floats  # summed over the samples that fail on that feature alone
 
 
 class OutOfBag:
@@ -51,7 +53,8 @@ class OutOfBag:
 
     def __init__(self, trees: Trees, matrix: Matrix) -> None:
         self._trees = trees
-        nodes, n_words = trees.nodes, -(-trees.out_of_bag.shape[1] // 64)
+        self._n_samples = trees.out_of_bag.shape[1]
+        nodes, n_words = trees.nodes, -(-self._n_samples // 64)
         self._turns = np.empty((len(nodes), n_words), np.uint64)
         mark_left_turns(trees, matrix, self._turns)
         self._own_leaf = np.empty(trees.out_of_bag.shape, np.uint32)
@@ -61,10 +64,11 @@ class OutOfBag:
         floats = np.empty((2, room))
         self._path = _Path(np.empty(room, np.int64), words[2:], *words[:2], *floats)
 
+        # A slot gathers the rises of one feature in one tree, however many nodes split on it.
         splits = np.flatnonzero(nodes["feature"] != LEAF)
         uses = nodes["tree"][splits] * len(matrix) + nodes["feature"][splits]
         uses, slots = np.unique(uses, return_inverse=True)
-        self.features = uses % len(matrix)  # once for each tree that splits on it
+        self.features = uses % len(matrix)  # of each slot
         self._slots = np.zeros(len(nodes), np.int64)
         self._slots[splits] = slots
         self._splits_by_slot = splits[np.argsort(slots, kind="stable")]
@@ -76,10 +80,10 @@ class OutOfBag:
         if exact:
             _add_mean_rises(nodes, self._turns, self._slots, errors, self._path, out)
         else:
-            lenders = np.empty(self._own_leaf.shape[1], np.uint32)
+            lenders = np.empty(self._n_samples, np.uint32)
             order = self._splits_by_slot
             _add_drawn_rises(self._trees, self._turns, self._slots, order, errors, lenders, out)
-        return out / self._own_leaf.shape[1]
+        return out / self._n_samples
 
     def pair_rises(self, traits: Floats) -> tuple[Ints, Ints, Ints, Floats]:
         """For pairs that share a path: tree, features, and the joint rise less both single ones.
@@ -95,7 +99,7 @@ class OutOfBag:
         met = ancestors != ROOT
         lower = np.repeat(np.arange(len(nodes)), counts)[met]
         features = nodes["feature"][ancestors[met]], nodes["feature"][lower]
-        return nodes["tree"][lower], *features, out[met] / self._own_leaf.shape[1]
+        return nodes["tree"][lower], *features, out[met] / self._n_samples
 
     def _errors(self, traits: Floats) -> _Errors:
         means = leaf_means(self._trees, traits)
@@ -235,7 +239,7 @@ def _add_drawn_rises(
                 continue
             at = split
             while nodes[at].feature != LEAF:
-                holder = np.int64(lenders[place]) if slots[at] == slot else place
+                holder = signed(lenders[place]) if slots[at] == slot else place
                 at = at + 1 if turns[at, holder >> 6] & bit(holder) else nodes[at].right
             if at != errors.own_leaf[tree, place]:
                 _add_rise(errors, tree, place, at, 1.0, out, slot)
@@ -251,7 +255,11 @@ def _add_pair_rises(
     ancestors: Ints,
     out: Floats,
 ) -> None:
-    """Credit each pair to its lower node, at `offsets[lower] + the upper node's depth`."""
+    """Credit each pair to its lower node, at `offsets[lower] + the upper node's depth`.
+
+    Permuted together, both features come from one lender. That lets in the samples that fail on
+    both, and changes the chance of those that fail on one from its share to the joint share.
+    """
     n_samples = errors.own_leaf.shape[1]
     for leaf in range(len(nodes)):
         if nodes[leaf].feature != LEAF:
@@ -274,6 +282,7 @@ def _add_pair_rises(
 def _sum_rises(
     errors: _Errors, tree: int, leaf: int, among: Ints, fails: Ints, j: int, k: int
 ) -> float:
+    """The summed rise of those samples `among` that fail on both features, in moving to `leaf`."""
     total = 0.0
     for word in range(len(among)):
         movers = among[word] & fails[j, word] & fails[k, word]

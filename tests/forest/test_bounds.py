@@ -1,6 +1,7 @@
 """The 16-bit pass may only shortlist if its bound is never below a true gain."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,3 +63,13 @@ def test_the_bound_is_tight_enough_to_rule_most_splits_out():
     sides = rng.random((1000, 918)) < 0.3
     gains, bounds = gains_and_bounds(rng.normal(size=(918, 50)), False, 336, lambda *_: sides)
     assert (bounds >= gains.max()).mean() < 0.01
+
+
+@pytest.mark.parametrize("size", [63_200, 300_000])
+@pytest.mark.parametrize("share", [0.3, 0.47])
+def test_a_large_cohort_sorted_by_its_trait_still_fits_16_bits(size, share):
+    """Cases listed before controls drive the running sum far beyond float32's whole numbers."""
+    traits = (np.arange(size) >= share * size)[:, None] * 1.0
+    sides = np.arange(size) < np.array([[5], [size // 2], [size - 5]])
+    gains, bounds = gains_and_bounds(traits, False, 48, lambda *_: sides)
+    assert (gains <= bounds).all()

@@ -11,6 +11,7 @@ from scipy import stats
 from mrfgwas.forest import Forest, ForestParams, ImportanceSums
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import use_threads
+from mrfgwas.settings import Settings
 from tests.forest import twins
 from tests.forest.twins import KINDS, Problem, problems, random_values
 
@@ -100,7 +101,7 @@ def test_a_planted_interaction_leads_the_pairs():
     calls = rng.binomial(2, 0.3, (40, 800)).astype(np.uint8)
     traits = rng.normal(size=(800, 4))
     traits[:, 2] += 2 * (calls[11] > 0) * (calls[29] > 0)
-    forest = Problem(calls, traits, ForestParams(0.3)).forest()
+    forest = Problem(calls, traits, ForestParams(0.3, max_depth=6)).forest()
     sums = forest.importance(range(100), pairs=True, by_trait=True)
     assert (sums.pair_scores.first[0], sums.pair_scores.second[0]) == (11, 29)
     assert sums.trait_pvim(np.array([29, 11])).argmax(axis=1).tolist() == [2, 2]
@@ -127,10 +128,11 @@ def test_on_noise_the_mean_pvim_is_zero_at_every_allele_frequency():
     """Trees of one cohort share its chance associations, so the error is taken over cohorts."""
     rng = np.random.default_rng(4)
     frequencies = np.repeat([0.01, 0.03, 0.1, 0.25, 0.5], 20)
+    params = ForestParams(Settings().mtry, max_depth=Settings().max_depth)
     means = []
     for seed in range(150):
         calls = rng.binomial(2, frequencies[:, None], (100, 400)).astype(np.uint8)
-        forest = Problem(calls, rng.normal(size=(400, 5)), ForestParams(), seed).forest()
+        forest = Problem(calls, rng.normal(size=(400, 5)), params, seed).forest()
         means.append(forest.importance(range(20)).pvim.reshape(5, 20).mean(axis=1))
     assert (np.abs(np.mean(means, axis=0)) < 3.3 * stats.sem(means)).all()
 

@@ -24,9 +24,14 @@ from mrfgwas.arrays import Floats
 from mrfgwas.forest import Forest, ForestParams
 from mrfgwas.forest.split import LEAF
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import spans, use_threads
+from mrfgwas.parallel import use_threads
+from mrfgwas.settings import Settings
 
 Row = tuple[object, ...]
+
+DEEP = ForestParams(mtry=1 / 3, sample_fraction=0.632, min_leaf=5, max_depth=0)
+PAPER_RULE = replace(DEEP, per_node_whitening=True, exact_permutation=False)
+DEFAULT = replace(DEEP, mtry=Settings().mtry, max_depth=Settings().max_depth)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Case:
     n_samples: int = 1452
     n_features: int = 97_786
     n_traits: int = 50
-    params: ForestParams = ForestParams(mtry=1 / 3, max_depth=0)
+    params: ForestParams = DEEP
     continuous: bool = False
     n_trees: int = 20  # that mrfgwas grows; a peer grows a twentieth
 
@@ -56,7 +61,7 @@ class Case:
 
 
 REFERENCE = Case()
-PAPER_RULE = replace(REFERENCE.params, per_node_whitening=True, exact_permutation=False)
+SCREENED = Case(n_features=1000, params=DEFAULT, n_trees=1000)
 PEER_HEADER = "Forest", "mrfgwas, CPU ms a tree", "Peer", "Peer, CPU ms a tree", "Times faster"
 
 # The time of one tree is the difference between two forests, which leaves ranger's set-up out.
@@ -87,7 +92,7 @@ def _run(case: Case, features: PackedGenotypes | Floats, n_trees: int) -> None:
 
 def our_cost(case: Case, threads: int = 1) -> Cost:
     """The cost of one tree, with the kernels already compiled."""
-    features, few = case.features, spans(case.n_features, 10)[0]
+    features, few = case.features, slice(10)
     _run(case, features[few] if case.continuous else features.take_variants(few), 1)
     with use_threads(threads):
         cost = measure(lambda: _run(case, features, case.n_trees))
@@ -158,8 +163,7 @@ def others() -> Iterator[Row]:
     yield _beside_scikit_learn("5 traits", Case(n_traits=5))
     yield _beside_scikit_learn("200 traits", Case(n_traits=200, n_trees=5))
     yield _beside_scikit_learn("2,000 SNPs", Case(n_features=2000, n_trees=200))
-    screened = Case(n_features=1000, params=ForestParams(), n_trees=1000)
-    yield _beside_scikit_learn("1,000 SNPs, mtry p/10, depth 6", screened)
+    yield _beside_scikit_learn("Default settings, 1,000 SNPs", SCREENED)
     yield _beside_scikit_learn("Continuous features", Case(continuous=True, n_trees=5))
 
 
@@ -176,8 +180,8 @@ def cpus() -> Iterator[Row]:
 
 
 def threads() -> Iterator[Row]:
-    screened = Case(n_features=1000, params=ForestParams(), n_trees=4000)
-    for name, case in {"Reference": REFERENCE, "1,000 SNPs, mtry p/10, depth 6": screened}.items():
+    screened = replace(SCREENED, n_trees=4000)
+    for name, case in {"Reference": REFERENCE, "Default settings, 1,000 SNPs": screened}.items():
         one, two = (1000 * our_cost(case, count).wall for count in (1, 2))
         yield name, one, two, one / two
 
@@ -185,7 +189,7 @@ def threads() -> Iterator[Row]:
 def scaling() -> Iterator[Row]:
     """Work is the samples of all split nodes times the candidates, which grows as n log n p."""
     base = Case(n_features=9779)
-    genome = Case(n_features=453_273, params=ForestParams())
+    genome = Case(n_features=453_273, params=DEFAULT, n_trees=10)
     for case in base, replace(base, n_samples=14_520, n_trees=5), REFERENCE, genome:
         seconds = our_cost(case).cpu
         tracemalloc.start()

@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("--cohorts", type=int, default=100)
     parser.add_argument("--real-ld", action="store_true", help="plant on the mouse genotypes")
     parser.add_argument("--settings", action="store_true", help="compare forest settings")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2, help="seed 1 served for tuning")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     compare = compare_settings if args.settings else compare_methods

@@ -15,6 +15,8 @@ from mrfgwas.traits.adjust import AdjustedTraits, regress_out
 
 # Each class against the rest, as the forest splits: dominant, heterozygous and recessive effects.
 _CLASS_FLAGS = np.eye(3)
+# Their shares of the error rate. The additive test sees least of the rarer homozygote's effect.
+_WEIGHTS = np.array([0.2, 0.2, 0.6])
 # A variant that the covariates explain but for this share of its variance cannot be tested.
 _LEAST_VARIANCE_LEFT = 1e-4
 
@@ -88,15 +90,16 @@ def _test_classes(
     r2 = np.stack(
         [_squared_correlations(sums[k], counts, _CLASS_FLAGS[k], n_directions) for k in range(3)]
     )
-    p = p_value(np.fmax.reduce(r2), n_directions, traits.dof)
-    for row in np.flatnonzero(3 * p < level).tolist():
+    weights = np.where(counts[:, 2] <= counts[:, 0], _WEIGHTS[:, None], _WEIGHTS[::-1, None])
+    by_class = p_value(r2, n_directions, traits.dof) / weights
+    p = np.fmin.reduce(by_class)
+    for row in np.flatnonzero(p < level).tolist():
         p[row] = 1.0
-        by_class = p_value(r2[:, row], n_directions, traits.dof)
-        for k in np.argsort(by_class):
-            if by_class[k] < p[row]:
-                guard = _guard(block, row, _CLASS_FLAGS[k], sums[k][row], traits)
-                p[row] = min(p[row], max(by_class[k], guard))
-    return np.minimum(3 * p, 1)
+        for k in np.argsort(by_class[:, row]):
+            if by_class[k, row] < p[row]:
+                guard = _guard(block, row, _CLASS_FLAGS[k], sums[k][row], traits) / weights[k, row]
+                p[row] = min(p[row], max(by_class[k, row], guard))
+    return np.minimum(p, 1)
 
 
 def _squared_correlations(sums: Floats, counts: Ints, values: Floats, n_directions: int) -> Floats:

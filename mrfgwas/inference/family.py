@@ -12,7 +12,7 @@ from mrfgwas.errors import InputError
 log = logging.getLogger(__name__)
 
 # Shares of the error rate. Most effects are additive, so that test gets the most.
-EXACT_SHARES = {"additive": 0.62, "nonadditive": 0.18, "hub": 0.18, "pair": 0.02}
+EXACT_SHARES = {"additive": 0.62, "nonadditive": 0.26, "hub": 0.10, "pair": 0.02}
 PVIM_SHARE = 0.2
 
 

@@ -49,10 +49,12 @@ def test_the_nonadditive_test_is_the_best_of_three_manovas(rng):
     calls = rng.binomial(2, 0.4, (15, N))
     calls[rng.random(calls.shape) < 0.05] = MISSING
     covariates, traits = rng.normal(size=(N, 2)), rng.normal(size=(N, 3))
-    expected = [
-        min(1, *(3 * manova_p(traits, mean_filled(row == k, row), covariates) for k in range(3)))
+    by_class = [
+        [manova_p(traits, mean_filled(row == k, row), covariates) for k in range(3)]
         for row in calls
     ]
+    expected = np.minimum(np.divide(by_class, [0.2, 0.2, 0.6]).min(axis=1), 1)
+    calls[:5] = np.array([2, 1, 0, MISSING])[calls[:5]]  # the allele counted must not matter
     found, unguarded = run(calls, traits, covariates).p_nonadditive, np.greater(expected, 1 / 15)
     assert found[unguarded] == pytest.approx(np.compress(unguarded, expected), rel=1e-4)
     assert (found > np.multiply(expected, 0.9999)).all()

@@ -1,5 +1,6 @@
 """The `mrfgwas` command: its subcommands and exit codes."""
 
+import os
 import sys
 from collections.abc import Sequence
 from functools import wraps
@@ -21,6 +22,8 @@ _COMMANDS: dict[str, list[Command]] = {
 
 
 def main() -> None:
+    # BLAS runs on one thread here, but on import it would start one for every core of the node.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     sys.exit(execute(sys.argv[1:]))
 
 

@@ -25,6 +25,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 from mrfgwas.version import __version__
 
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_SWITCHES = ("BOUNDSCHECK", "OPT", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
 # Kernels see only module-level names. Parsing each file instead would slow every start.
 _IMPORT = re.compile(r"^(?:from (\S+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -55,8 +57,8 @@ def inline_kernel(function: Function) -> Function:
 def _compile(function: Function, **chosen: Any) -> Function:
     # An option left unset is inherited from whichever caller is compiled first, and results
     # would then depend on the order of earlier runs.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False}
-    options |= chosen
+    defaults = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False}
+    options: dict[str, Any] = defaults | chosen
     compiled = numba.njit(**options)(function)
     if Path(inspect.getfile(function)).is_file():  # without its source, an edit would go unseen
         compiled._cache = _KernelCache(function, options)
@@ -74,7 +76,9 @@ class _KernelCache(caching.NullCache):
         self._sources = _source_digest(Path(inspect.getfile(function)), function.__module__)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # Compiled code needs only numba's runtime. numba's own cache also loads all that it can
+        # compile, which takes a third of a second in every process.
+        rtsys.initialize(target_context)
         entry = self._entry(sig, target_context.codegen())
         for folder in _cache_folders():
             if payload := _read_checked(folder / entry):
@@ -92,7 +96,7 @@ class _KernelCache(caching.NullCache):
     def _entry(self, signature: Any, codegen: Any) -> Path:
         triple, cpu, features = codegen.magic_tuple()
         libraries = sys.hexversion, numba.__version__, llvmlite.__version__, np.__version__
-        switches = numba.config.BOUNDSCHECK, numba.config.OPT, numba.config.DEBUGINFO_DEFAULT
+        switches = [getattr(numba.config, name) for name in _SWITCHES]
         platform = f"{__version__}-{cpu}-{_digest(triple, features, libraries, switches)}"
         variant = _digest(self.identity(), str(signature))
         return Path(platform, f"{self._function.__name__}-{variant}")

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from mrfgwas import pipeline
 from mrfgwas.errors import InputError
 from mrfgwas.execution import dask_cluster, slurm
+from mrfgwas.execution.budget import resolve_budget
 from mrfgwas.execution.estimate import Estimate, check_memory, format_duration
 from mrfgwas.execution.shares import as_ranges, deal
 from mrfgwas.execution.store import make_key
@@ -33,7 +34,7 @@ from mrfgwas.settings import Settings
 from mrfgwas.stages.inputs import check_inputs
 from mrfgwas.stages.plan import Plan, Task, work_store
 from mrfgwas.stages.prepare import TREES_PER_TASK
-from mrfgwas.stages.resources import within_budget
+from mrfgwas.stages.resources import watch_memory, within_budget
 from mrfgwas.stages.tasks import pending, run_task, run_tasks
 from mrfgwas.version import __version__
 
@@ -110,6 +111,8 @@ def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[st
         raise InputError("a job cannot read this later. Save it to a file first.", pipes[0])
     cost = inputs.estimate(threads)
     log.info("On one node with %d threads, this run would take %s", threads, cost)
+    if settings.memory:  # refuse now what the first job would refuse after its wait in the queue
+        watch_memory(inputs.workload, settings, resolve_budget(threads, settings.memory))
     size = size or _array_size(cost, settings)
 
     settings = with_absolute_paths(settings)

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mrfgwas.cli import console
 from mrfgwas.cli.options import Prefix, with_run_options, with_some_options
 from mrfgwas.cli.run import print_hits
 from mrfgwas.settings import Settings
@@ -17,17 +18,31 @@ _Tasks = Annotated[
         rich_help_panel="Cluster",
     ),
 ]
+_Quiet = Annotated[
+    bool, typer.Option("--quiet", help="Show only warnings and errors.", rich_help_panel="Run")
+]
+
+
+def _dry_run_flag(text: str) -> Any:
+    return typer.Option("--dry-run", help=text, rich_help_panel="Cluster")
 
 
 @with_run_options
-def plan(settings: Settings, tasks: _Tasks = None) -> None:
+def plan(
+    settings: Settings,
+    tasks: _Tasks = None,
+    dry_run: Annotated[bool, _dry_run_flag("Only check and estimate, as `run` does.")] = False,
+) -> None:
     """Prepare a run for a job array, and print the number of its tasks.
 
     Example: mrfgwas plan study.toml --permutations 999 --out results/faces --tasks 50
     """
-    from mrfgwas.cluster import plan_array
+    from mrfgwas import cluster, pipeline
 
-    print(plan_array(settings, tasks))
+    if dry_run:
+        console.print_result(pipeline.dry_run(settings))
+    else:
+        print(cluster.plan_array(settings, tasks))
 
 
 @with_some_options("threads", "memory")
@@ -35,6 +50,7 @@ def task(
     prefix: Prefix,
     index: Annotated[int, typer.Argument(metavar="INDEX", help="The task, counting from 1.")],
     given: dict[str, Any],
+    quiet: _Quiet = False,
 ) -> None:
     """Run one task of a plan. It resumes if interrupted, and is safe to repeat.
 
@@ -42,17 +58,21 @@ def task(
     """
     from mrfgwas.cluster import run_index
 
+    if quiet:
+        console.be_quiet()
     run_index(prefix, index, given)
 
 
 @with_some_options("threads", "memory")
-def merge(prefix: Prefix, given: dict[str, Any]) -> None:
+def merge(prefix: Prefix, given: dict[str, Any], quiet: _Quiet = False) -> None:
     """Join the tasks of a plan into the results, or list those that are unfinished.
 
     Example: mrfgwas merge results/faces
     """
     from mrfgwas.cluster import merge_array
 
+    if quiet:
+        console.be_quiet()
     print_hits(merge_array(prefix, given).selected)
 
 
@@ -69,12 +89,7 @@ def submit(
         ),
     ] = None,
     dry_run: Annotated[
-        bool,
-        typer.Option(
-            "--dry-run",
-            help="Write and print the scripts, but submit nothing.",
-            rich_help_panel="Cluster",
-        ),
+        bool, _dry_run_flag("Write and print the scripts, but submit nothing.")
     ] = False,
 ) -> None:
     """Submit plan, tasks and merge to SLURM, and print the IDs of the three jobs.

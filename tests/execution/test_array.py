@@ -57,7 +57,7 @@ def test_an_unusable_plan_or_index_is_explained(cli, config, out, monkeypatch):
     assert "there is no plan" in cli("task", out, 1, code=2).stderr
     assert not out.parent.exists()
     assert "work for 12 tasks only" in cli("plan", config, "--out", out, "--tasks", 14).stderr
-    cli("task", out, 14)
+    assert cli("task", out, 14, "--quiet").stderr == ""
     for index in (0, 15):
         assert "has tasks 1 to 14" in cli("task", out, index, code=2).stderr
     with monkeypatch.context() as upgraded:
@@ -115,5 +115,7 @@ def test_submit_can_print_the_scripts_without_slurm(cli, config, out, monkeypatc
 
 
 def test_submit_checks_the_inputs_before_it_writes_anything(cli, config, out):
-    assert "nothing" in cli("submit", config, "--out", out, "--pheno-name=nothing", code=2).stderr
+    submit = "submit", config, "--out", out, "--dry-run"
+    assert "nothing" in cli(*submit, "--pheno-name=nothing", code=2).stderr
+    assert "but has 50 MiB" in cli(*submit, "--memory=50", code=2).stderr
     assert not out.parent.exists()

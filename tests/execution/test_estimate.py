@@ -55,8 +55,9 @@ def test_more_work_takes_longer(change):
     assert estimate(IMPUTED, more, 2).seconds > estimate(IMPUTED, SETTINGS, 2).seconds
 
 
-def test_a_dry_run_warns_of_too_little_memory_and_writes_nothing(cli, config, tmp_path):
-    result = cli("run", config, "--out", tmp_path / "run", "--dry-run", "--memory", 50)
+@pytest.mark.parametrize("command", ["run", "plan"])
+def test_a_dry_run_warns_of_too_little_memory_and_writes_nothing(cli, config, tmp_path, command):
+    result = cli(command, config, "--out", tmp_path / "run", "--dry-run", "--memory", 50)
     figures = dict(line.split("\t") for line in result.stdout.splitlines())
     assert (figures["samples"], figures["groups"], figures["variants"]) == ("199", "2", "300")
     assert "more than the 50 MiB" in result.stderr

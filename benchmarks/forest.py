@@ -65,16 +65,16 @@ SCREENED = Case(n_features=1000, params=DEFAULT, n_trees=1000)
 PEER_HEADER = "Forest", "mrfgwas, CPU ms a tree", "Peer", "Peer, CPU ms a tree", "Times faster"
 
 # The time of one tree is the difference between two forests, which leaves ranger's set-up out.
-# This version limits the size of a node that is split, where later ones can limit the leaves.
 RANGER_SCRIPT = """
-arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[3:5])
+arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[3:6])
 x <- matrix(as.double(readBin(arguments[1], "raw", sizes[1] * sizes[2])), sizes[1])
 colnames(x) <- seq_len(sizes[2])
 y <- readBin(arguments[2], "double", sizes[1])
 cpu <- function(trees) sum(system.time(ranger::ranger(
-  x = x, y = y, num.trees = trees, mtry = sizes[3], min.node.size = 9, replace = FALSE,
-  sample.fraction = 0.632, num.threads = 1, oob.error = FALSE, verbose = FALSE, seed = 1))[1:2])
-cat((cpu(13) - cpu(1)) / 12)
+  x = x, y = y, num.trees = trees, mtry = sizes[3], max.depth = sizes[4], min.node.size = 1,
+  replace = FALSE, sample.fraction = 0.632, num.threads = 1, oob.error = FALSE, verbose = FALSE,
+  seed = 1))[1:2])
+cat((cpu(5) - cpu(1)) / 4)
 """
 
 
@@ -134,7 +134,8 @@ def ranger_seconds(case: Case) -> float | None:
         script.write_text(RANGER_SCRIPT)
         case.table(np.uint8).T.tofile(calls)
         case.traits.tofile(trait)
-        sizes = case.n_samples, case.n_features, case.params.n_candidates(case.n_features)
+        mtry = case.params.n_candidates(case.n_features)
+        sizes = case.n_samples, case.n_features, mtry, case.params.max_depth
         return float(subprocess.check_output(["Rscript", script, calls, trait, *map(str, sizes)]))
 
 
@@ -155,11 +156,12 @@ def others() -> Iterator[Row]:
     yield _compared(
         "`paper` rule", paper, "scikit-learn, its own rule", scikit_learn_seconds(REFERENCE)
     )
-    one_trait = Case(n_traits=1)
+    # Debian's ranger cannot limit the size of a leaf, so here the depth limits both forests.
+    one_trait = Case(n_traits=1, params=replace(DEEP, min_leaf=1, max_depth=8))
     if ranger := ranger_seconds(one_trait):
-        yield _compared("1 trait", our_cost(one_trait).cpu, "ranger", ranger)
+        yield _compared("1 trait, depth 8", our_cost(one_trait).cpu, "ranger", ranger)
     else:
-        yield _beside_scikit_learn("1 trait (ranger is not installed)", one_trait)
+        yield _beside_scikit_learn("1 trait, depth 8 (ranger is not installed)", one_trait)
     yield _beside_scikit_learn("5 traits", Case(n_traits=5))
     yield _beside_scikit_learn("200 traits", Case(n_traits=200, n_trees=5))
     yield _beside_scikit_learn("2,000 SNPs", Case(n_features=2000, n_trees=200))

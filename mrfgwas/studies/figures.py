@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
@@ -70,27 +71,25 @@ def draw_comparison(path: Path, study: Comparison, replicates: pd.DataFrame) -> 
         sizes.invert_yaxis()
         rates.set_xscale("symlog", linthresh=100 / study.design.n_features, linscale=0.4)
         rates.set(xlabel="False selection rate T (%)", xlim=(0, None))
-        for axes in sizes, rates:
-            _plain_numbers(axes)
+        _plain_numbers(sizes.xaxis, rates.xaxis)
         figure.suptitle(study.title)
         figure.legend(loc="outside lower center", ncols=3)
 
 
 def draw_convergence(path: Path, summary: pd.DataFrame) -> None:
-    with _saved(path, 9, 2.7) as figure:
+    with _saved(path, 9, 2.8) as figure:
         for axes, column in zip(figure.subplots(1, len(_TRENDS)), _TRENDS, strict=True):
             for method, rows in summary.groupby("METHOD"):
                 axes.plot(rows["N"], rows[column], label=method, **_LINES[method])
             axes.set(xscale="log", xlabel="Samples")
-            axes.set_xticks(summary["N"].unique())
-            axes.tick_params(axis="x", labelsize=7)
+            axes.set_xticks(summary["N"].unique()[1::2])
             axes.set_title(_TRENDS[column], size=9)
-            _plain_numbers(axes)
             if column.startswith("ALL"):
                 axes.set_ylim(-0.04, 1.04)
             elif summary[column].notna().any():
                 axes.set_yscale("log")
-        axes.legend()
+            _plain_numbers(axes.xaxis, axes.yaxis)
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
 @contextmanager
@@ -128,6 +127,7 @@ def _draw_boxes(axes: Axes, samples: list[pd.Series]) -> None:
     )
 
 
-def _plain_numbers(axes: Axes) -> None:
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+def _plain_numbers(*scales: Axis) -> None:
+    for axis in scales:
+        axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axis.set_minor_formatter(NullFormatter())

@@ -12,6 +12,7 @@ from mrfgwas.inference.max_ratio import n_top_ranks
 log = logging.getLogger(__name__)
 
 _HIGH_INFLATION = 1.1
+_FEWEST_TESTS = 100  # fewer are usually chosen candidates, most of which have an effect
 _INFLATION_ERROR = 2.33  # the standard error of the factor, times the root of the number of tests
 _TOP_RANKS = 10
 _LARGEST_RELATIVE_ERROR = 0.2
@@ -34,6 +35,8 @@ def check_inflation(p: Floats) -> float | None:
 
 
 def is_inflated(inflation: float, n_tests: int) -> bool:
+    if n_tests < _FEWEST_TESTS:
+        return False
     return inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(n_tests))
 
 

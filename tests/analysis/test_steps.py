@@ -192,6 +192,14 @@ def test_hidden_structure_draws_a_warning(caplog):
     assert "--pcs" in caplog.text
 
 
+def test_a_few_candidates_with_real_effects_are_not_inflation(caplog):
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, 0.4, (3, 200))
+    found = analysis.analyse(study_of(calls, rng.normal(size=(200, 3)) + calls.T), Settings())
+    assert found.significant.all()
+    assert "inflation" not in caplog.text
+
+
 def test_an_empty_screen_is_explained_but_a_permutation_may_have_one(study, caplog):
     settings = Settings(preset="paper", trees=5)
     with caplog.at_level(logging.INFO):

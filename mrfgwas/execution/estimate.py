@@ -5,7 +5,7 @@ the result with real runs.
 """
 
 from dataclasses import dataclass
-from math import ceil, log2
+from math import ceil, log2, sqrt
 
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
@@ -22,24 +22,27 @@ _READ_TRAIT = 3e-6  # one value of the trait table, with its adjustment
 _TEST_VARIANT = 2e-6  # its p-values
 _WRITE_VARIANT = 1.4e-5  # its gene, its checkpoints and its row
 _PRODUCT = 1.6e-11  # one call times one column
-_DESCENT = 6e-6  # the LASSO's path, for each sample and lane
-_SPLIT = 8e-12  # one sample, candidate and lane, at one level of a tree
-_LEVEL = 3.5e-9  # the rest of a level, with its PVIM, for each sample and lane
-_WHITEN = 1e-9  # a node under the paper's rule, for each cubed trait
+_DESCENT = 1.3e-5  # the LASSO's path, for each sample and padded trait
+_SPLIT = 8e-12  # one sample, candidate and padded trait, at one level of a tree
+_LEVEL = 3e-9  # the rest of a level, with its PVIM, while the traits fit in the cache
+_WHITEN = 3e-10  # a node under the paper's rule, for each cubed trait
 
 # Bytes.
 _PROGRAM = 400 * MIB  # Python, its libraries, the kernels and the plots
 _THREAD = 16 * MIB  # blocks of variants on their way through QC
 _ROW = 500  # of the variant table
 _DISK_ROW = 280  # the same in checkpoints and results
-_DISK_DROPPED = 30
+_DISK_DROPPED = 30  # a gzipped row of the excluded table
+_DISK_TRAIT = 32  # one value, adjusted in four ways
 
 _PANEL = 16  # traits are padded to whole vectors
-_OTHER_LANES = 64  # the work on a sample that does not grow with the traits, counted in traits
+_CLASS_COST = 64  # finding a sample's class costs a split as much as this many traits
+_MOST_SLOWDOWN = 5  # of a level, once every row of traits comes from main memory
 _LASSO_PASSES = 10  # over the genome, counting each fold's own
 _PC_COLUMNS = 640  # twenty rounds of two products
 _ACTIVE = 500  # the LASSO's own choice cannot be known beforehand; assume this many
-_WORKING_SET = 3072  # variants that a fit holds as floats: the active ones, newcomers and copies
+_NEWCOMERS = 1024  # variants that a fit holds as floats besides the active ones
+_NULL_DESCENT = 0.1  # on permuted traits the path ends after a few steps
 _NULLS_KEPT = 5000  # PVIMs of each permutation
 _THREAD_GAIN = 0.8  # of each thread after the first
 
@@ -83,12 +86,10 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
     groups = [_Group(n_samples, work, settings) for n_samples in work.group_sizes]
     speed, n_rows = 1 + _THREAD_GAIN * (threads - 1), work.n_kept * len(groups)
     trees = tuple(group.tree_seconds() / speed for group in groups)
-    selection = [(group.scan_seconds() + group.pass_seconds()) / speed for group in groups]
-    # Each fold is one thread's work. On permuted traits the path ends almost at once.
-    descent = sum(group.descent_seconds() for group in groups) / min(speed, settings.cv_folds)
+    selection = sum(group.selection_seconds(speed, 1) for group in groups)
     permutations = tuple(
-        settings.trees * tree + group.is_screened * seconds
-        for group, tree, seconds in zip(groups, trees, selection, strict=True)
+        settings.trees * tree + group.is_screened * group.selection_seconds(speed, _NULL_DESCENT)
+        for group, tree in zip(groups, trees, strict=True)
     )
     components = bool(settings.pcs) * _PC_COLUMNS * _PRODUCT * sum(work.group_sizes) * work.n_kept
     reading = _reading_seconds(work, settings, speed)
@@ -99,16 +100,17 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
     memory = fixed + max(sum(calls), analysis) + _ROW * n_rows
     n_dropped = (work.n_read - work.n_kept) * len(groups)
     results = sum(group.result_bytes() for group in groups)
+    disk = sum(calls) + results + _DISK_ROW * n_rows + _DISK_DROPPED * n_dropped
+    disk += 2 * MIB + _DISK_TRAIT * sum(work.group_sizes) * work.n_traits
     return Estimate(
-        prepare_seconds=_START + reading + components / speed + sum(selection) + descent,
+        prepare_seconds=_START + reading + components / speed + selection,
         task_seconds=settings.trees * sum(trees) + settings.permutations * sum(permutations),
         merge_seconds=_REPORT * len(groups) + _WRITE_VARIANT * n_rows,
         tree_seconds=trees,
         permutation_seconds=permutations,
         memory_mib=ceil((memory + results) / MIB),
         task_memory_mib=ceil((fixed + analysis + _ROW * work.n_kept) / MIB),
-        disk_mib=2
-        + ceil((sum(calls) + _DISK_ROW * n_rows + _DISK_DROPPED * n_dropped + results) / MIB),
+        disk_mib=ceil(disk / MIB),
     )
 
 
@@ -148,7 +150,6 @@ class _Group:
         self.n_samples, self.n_variants, self.settings = n_samples, work.n_kept, settings
         self.call_bytes = row_bytes(n_samples) * work.n_kept
         self.n_traits, self.n_covariates = work.n_traits, work.n_covariates + settings.pcs
-        self.lanes = _padded(work.n_traits) + _OTHER_LANES
         self.is_screened = settings.prescreen != "none" and work.n_kept > settings.prescreen_min
         self.n_in_forest = work.n_kept
         if self.is_screened:
@@ -158,31 +159,40 @@ class _Group:
         full_depth = log2(max(2, self.n_in_bag / settings.min_leaf))
         self.depth = min(settings.max_depth or full_depth, full_depth)
 
-    def scan_seconds(self) -> float:
+    def selection_seconds(self, speed: float, descent_share: float) -> float:
+        """Wall time of the tests and the pre-screen, in which a fold is one thread's work."""
+        descent = (
+            self.is_screened * descent_share * _DESCENT * self.n_samples * _padded(self.n_traits)
+        )
+        passes = self._scan_seconds() + self._pass_seconds()
+        return passes / speed + descent / min(speed, self.settings.cv_folds)
+
+    def _scan_seconds(self) -> float:
         tests = 3 * _padded(self.n_traits + self.n_covariates)  # the dosage and its classes
         hubs = _padded(self.settings.hubs * self.n_traits) + 2 * _padded(self.settings.hubs)
         return self.n_variants * (_TEST_VARIANT + _PRODUCT * self.n_samples * (tests + hubs))
 
-    def pass_seconds(self) -> float:
+    def _pass_seconds(self) -> float:
         columns = _LASSO_PASSES * _padded(self.n_traits) + _padded(self.n_covariates)
         return self.is_screened * _PRODUCT * self.n_samples * self.n_variants * columns
-
-    def descent_seconds(self) -> float:
-        return self.is_screened * _DESCENT * self.n_samples * self.lanes
 
     def tree_seconds(self) -> float:
         mtry = self.settings.mtry
         candidates = min(mtry if mtry >= 1 else mtry * self.n_in_forest, self.n_in_forest)
         whitening = (self.settings.split == "paper") * _WHITEN * 2**self.depth * self.n_traits**3
-        return self.n_in_bag * self.depth * self.lanes * (_SPLIT * candidates + _LEVEL) + whitening
+        width = _padded(self.n_traits)
+        slowdown = min(max(1, sqrt(8 * self.n_samples * width / MIB)), _MOST_SLOWDOWN)
+        level = _SPLIT * candidates * (width + _CLASS_COST) + _LEVEL * width * slowdown
+        return self.n_in_bag * self.depth * level + whitening
 
     def working_bytes(self, threads: int) -> float:
         traits = 8 * 10 * (self.n_traits + self.n_covariates)  # float64, in several forms
         hubs = (
             4 * self.settings.hubs * self.n_traits * (4 + threads)
         )  # float32 products, and copies
+        # Each running fit has its working set; all have residuals, which passes copy.
         fits = self.settings.cv_folds + 1
-        lasso = 4 * (_WORKING_SET * min(threads, fits) + 8 * fits * self.n_traits)
+        lasso = 4 * ((_ACTIVE + _NEWCOMERS) * min(threads, fits) + 16 * fits * self.n_traits)
         # The forest has the calls twice more: with the missing ones filled in, and by sample.
         forest = self.n_in_forest / 4 * 2
         return self.n_samples * (traits + max(hubs, self.is_screened * lasso, forest))

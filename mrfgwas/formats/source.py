@@ -35,9 +35,13 @@ class GenotypeSource(Protocol):
     files: list[Path]  # every file that the calls and their INFO depend on
     n_variants: int | None  # None where only a full read can tell
     n_variants_guess: int  # for progress and estimates; exact where `n_variants` is known
+    is_surveyed: bool  # `first_variants` reach the end of every contig, not just each file's start
 
     def first_variants(self) -> pd.DataFrame:
         """CHROM and POS of as many variants as are cheap to learn, for checks before the work."""
+
+    def possible_contigs(self) -> set[str] | None:
+        """All that can hold variants, or None where only a full read can tell."""
 
     def blocks(self, sample_index: Ints) -> Iterator[VariantBlock]:
         """Stream all variants in file order. `sample_index` holds rising rows of `samples`."""

@@ -1,7 +1,7 @@
 """The gene that holds each variant, or else the nearest one."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -33,20 +33,25 @@ def nearest_genes(genes: Genes, chrom: Any, pos: Any) -> pd.DataFrame:
     return frame.assign(GENE_DIST=pd.arrays.IntegerArray(distance, distance < 0))
 
 
+def check_contigs(genes: Genes, names: Iterable[str]) -> None:
+    """Refuse genes that lie on none of the variants' contigs."""
+    placed = sorted((name for name in names if plain_contig(name) != UNPLACED), key=contig_sort_key)
+    if placed and not any(map(genes.contig_for, placed)):
+        raise InputError(
+            f"no contig in common with the variants. The genes are on "
+            f"{_some(sorted(genes.by_contig, key=contig_sort_key))}; the variants on "
+            f"{_some(placed)}. Give --genes for the genotypes' genome build.",
+            genes.source,
+        )
+
+
 def check_fit(genes: Genes, chrom: Any, pos: Any) -> None:
     """Refuse genes of other contigs, and warn if the positions suggest another build."""
     pos = np.asarray(pos, dtype=np.int64)
     last = {name: int(pos[rows].max()) for name, rows in _placed_rows(chrom, pos)}
     contigs = {name: genes.contig_for(name) for name in sorted(last, key=contig_sort_key)}
-    unknown = [name for name, contig in contigs.items() if contig is None]
-    if unknown and len(unknown) == len(contigs):
-        raise InputError(
-            f"no contig in common with the variants. The genes are on "
-            f"{_some(sorted(genes.by_contig, key=contig_sort_key))}; the variants on "
-            f"{_some(unknown)}. Give --genes for the genotypes' genome build.",
-            genes.source,
-        )
-    if unknown:
+    check_contigs(genes, contigs)
+    if unknown := [name for name, contig in contigs.items() if contig is None]:
         logger.warning(
             "%s has no genes on %s: variants there get none.", genes.source, _some(unknown)
         )

@@ -1,5 +1,6 @@
 """Check everything that can be checked before the long work starts."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,10 +16,12 @@ from mrfgwas.formats.genotypes import open_genotypes
 from mrfgwas.formats.id_lists import read_variant_ids
 from mrfgwas.formats.source import GenotypeSource
 from mrfgwas.genes.catalogue import Genes, load_genes
-from mrfgwas.genes.nearest import check_fit
+from mrfgwas.genes.nearest import check_contigs, check_fit
 from mrfgwas.inference.family import check_permutations
 from mrfgwas.settings import BUILT_IN_GENES, Settings
 from mrfgwas.stages.outputs import RUN_SUFFIXES, shape_models_for
+
+log = logging.getLogger(__name__)
 
 VARIANT_LISTS = ("extract", "exclude", "force_include")
 _TABLES = ("pheno", "covar", "keep", "remove", *VARIANT_LISTS, "shape_model")
@@ -82,8 +85,23 @@ def open_inputs(settings: Settings, outputs: Iterable[str], with_genes: bool = F
     genes = None
     if with_genes and settings.genes:
         genes = load_genes(settings.genes, settings.encoding)
-        first = source.first_variants()
-        check_fit(genes, first["CHROM"], first["POS"])
+        _check_genes(genes, source)
     inputs = Inputs(settings, source, cohort, genes)
     check_prefix(settings.out, outputs, inputs.files)
     return inputs
+
+
+def _check_genes(genes: Genes, source: GenotypeSource) -> None:
+    """Files that only a full read can survey get the whole check after QC."""
+    first = source.first_variants()
+    if source.is_surveyed:
+        check_fit(genes, first["CHROM"], first["POS"])
+    elif (contigs := source.possible_contigs()) is not None:
+        check_contigs(genes, contigs)
+    elif not any(map(genes.contig_for, first["CHROM"].unique())):
+        log.warning(
+            "%s has no genes on %s, where the genotypes start. If that holds for every contig, the "
+            "run stops after QC.",
+            genes.source,
+            first["CHROM"].iloc[0],
+        )

@@ -36,6 +36,7 @@ def prepare_group(
     genotypes = load_saved(store, filtered.calls_key, PackedGenotypes)
     variants = load_saved(store, filtered.variants_key, pd.DataFrame)
     traits, covariates = cohort.traits.iloc[rows], cohort.covariates.iloc[rows]
+    genes_key = _annotate(inputs, variants, filtered.variants_key, store)
 
     if settings.pcs:
         components = journal.once(
@@ -61,7 +62,6 @@ def prepare_group(
         store, screen_key, analysis.Screen, lambda: analysis.screen(study, scan, settings)
     )
     _log_screen(screen, filtered.n_variants)
-    genes_key = _annotate(inputs, variants, filtered.variants_key, store)
     return GroupPlan(filtered, design_key, scan_key, screen_key, genes_key)
 
 
@@ -118,7 +118,7 @@ def _annotate(
 ) -> str | None:
     if inputs.genes is None:
         return None
-    if inputs.source.n_variants is None:  # so the first check saw only the start of each file
+    if not inputs.source.is_surveyed:  # so the first check saw only the start of each file
         check_fit(inputs.genes, variants["CHROM"], variants["POS"])
     nearest = nearest_genes(inputs.genes, variants["CHROM"], variants["POS"])
     # Quick to find, but saved all the same, so that merging needs none of the input files.

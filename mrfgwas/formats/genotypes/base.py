@@ -92,6 +92,8 @@ class GenotypeFile(ABC):
     files: list[Path]  # the first holds the calls
     samples: pd.DataFrame
     places: pd.DataFrame  # CHROM and POS of some variants
+    is_surveyed = True  # whether `places` come from the whole file, or only from its start
+    declared_contigs: Sequence[str] = ()  # by a header
     n_variants: int | None = None
     n_variants_guess: int
     score_origin: str | None = None  # where INFO comes from, in words for the log

@@ -49,7 +49,9 @@ class BcfFile(GenotypeFile):
             self.places = _read_sites(first).frame()[["CHROM", "POS"]]
             used = {key for record in first for key in record.FORMAT}
             stated = (key for key in SCORE_KEYS for r in first if r.INFO.get(key) is not None)
-            origins = self._header.origins(next(stated, None), used, next(reader, None) is not None)
+            more_follow = next(reader, None) is not None
+            origins = self._header.origins(next(stated, None), used, more_follow)
+        self.is_surveyed, self.declared_contigs = not more_follow, self._header.contigs
         self.score_origin, self.call_origin = origins
         record_bytes = len(self.samples) * sum(_VALUE_BYTES.get(key, 4) for key in used)
         self.n_variants_guess = max(len(first), unpacked_size(path) // (_SITE_BYTES + record_bytes))

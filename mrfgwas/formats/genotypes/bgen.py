@@ -86,6 +86,7 @@ class BgenFile(GenotypeFile):
         self.samples = from_names(names or [], path) if samples is None else samples
         self._check_samples(names)
         self.places = self._read_sites(next(self._batches())).frame()[["CHROM", "POS"]]
+        self.is_surveyed = len(self.places) == self.n_variants
 
     def read(self, columns: Ints) -> Iterator[Batch]:
         return thread_map(partial(self._decode, columns), self._batches())

@@ -30,7 +30,8 @@ class GenFile(GenotypeFile):
     ) -> None:
         self.files, self.samples = [path, sample_file], samples
         self._threshold, self._ref_allele = threshold, ref
-        first = next(read_lines(path))
+        chunks = read_lines(path)
+        first = next(chunks)
         n_fields = len(first.line(0).split())
         self._n_leading = n_fields - 3 * len(samples)
         if self._n_leading not in (5, 6):
@@ -43,6 +44,7 @@ class GenFile(GenotypeFile):
         fields = self._split(first)
         self._leads_with_chromosome = self._n_leading == 6 or _look_like_chromosomes(fields)
         self.places = self._read_sites(fields).frame()[["CHROM", "POS"]]
+        self.is_surveyed = next(chunks, None) is None
         self.n_variants_guess = guess_line_count(first)
 
     def read(self, columns: Ints) -> Iterator[Batch]:

@@ -32,10 +32,23 @@ class JoinedFiles:
         self.n_variants_guess = sum(part.n_variants_guess for part in parts)
         exact = all(part.n_variants is not None for part in parts)
         self.n_variants = self.n_variants_guess if exact else None
+        self.is_surveyed = all(part.is_surveyed for part in parts)
         self._columns = [self._find_samples(part) for part in parts]
 
     def first_variants(self) -> pd.DataFrame:
         return pd.concat([part.places for part in self._parts], ignore_index=True)
+
+    def possible_contigs(self) -> set[str] | None:
+        contigs: set[str] = set()
+        for part in self._parts:
+            seen = set(part.places["CHROM"].unique())
+            if part.is_surveyed:
+                contigs |= seen
+            elif seen <= set(part.declared_contigs):  # else the header is not to be trusted
+                contigs.update(part.declared_contigs)
+            else:
+                return None
+        return contigs
 
     def blocks(self, sample_index: Ints) -> Iterator[VariantBlock]:
         chosen = [columns[sample_index] for columns in self._columns]

@@ -38,6 +38,7 @@ class VcfFile(GenotypeFile):
         used = set(":".join(fields.texts(FORMAT, fields.run_starts(FORMAT))).split(":"))
         stated = vcf_sites.score_key(fields, vcf_sites.INFO)
         more_follow = next(chunks, None) is not None
+        self.is_surveyed, self.declared_contigs = not more_follow, self._header.contigs
         self.score_origin, self.call_origin = self._header.origins(stated, used, more_follow)
         self.hides_ploidy = hides_ploidy(used)
 

@@ -11,6 +11,7 @@ from mrfgwas.formats.genotypes.samples import from_names
 from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SCORE_KEYS, stated_origin
 
 _DECLARATION = re.compile(r"##(INFO|FORMAT)=<ID=([^,>]+)")
+_CONTIG = re.compile(r"##contig=<(?:.*?,)??ID=([^,>]+)")
 
 
 class VcfHeader:
@@ -23,6 +24,7 @@ class VcfHeader:
                 path,
             )
         self.samples = from_names(names[FORMAT + 1 :], path)
+        self.contigs = [match[1] for match in map(_CONTIG.match, lines) if match]
         found = filter(None, map(_DECLARATION.match, lines))
         self._declared = {match.group(1, 2): match.string for match in found}
         # Up to VCF 4.2, GP is a Phred score. Variant callers follow that; imputation does not.

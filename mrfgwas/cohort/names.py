@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.formats.table import name_key
 
-_NUMBERED_RANGE = re.compile(r"(.*?)(\d{1,6})-\1(\d{1,6})")
+_NUMBERED_RANGE = re.compile(r"(.*?)(\d{1,6})-(?:\1)?(\d{1,6})")
 
 
 def find_name(asked: str, names: Sequence[str]) -> str | None:

@@ -12,9 +12,10 @@ import pandas as pd
 
 from mrfgwas.arrays import Flags, Ints
 from mrfgwas.cohort.matching import SampleIds, check_match, match_samples, no_match_error
+from mrfgwas.cohort.titles import without_titles
 from mrfgwas.errors import InputError
 from mrfgwas.formats.rows import Row, Rows, open_rows
-from mrfgwas.formats.table import Column, find_table, looks_numeric, name_key
+from mrfgwas.formats.table import Column, Table, find_table, looks_numeric, name_key
 from mrfgwas.formats.tsv import original_text
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ _NAME_KEYS = (
     *("sample", "samplename", "individual", "subject", "taxa", "accession"),
 )
 _PARENT_KEYS = ("pat", "mat")  # of a psam file; either alone may be a trait
+_OXFORD_KEYS = ["id1", "id2", "missing"]  # of a sample file
 _ROW_NUMBER_KEYS = ("x", "1", "unnamed0")  # as R and pandas read their own row names back
 
 _LEADING_COLUMNS = 3
@@ -53,7 +55,10 @@ class SampleTable:
         self.genotyped = genotyped
         self.known = set(genotyped.iid) | (set(genotyped.fid or ()) - {"0"})
         rows = self._one_id_a_row(open_rows(path, encoding))
+        rows = without_titles(rows, self.known, self._is_data)
         self.table = find_table(rows, self._is_header, self._is_data)
+        if ".fam" in path.suffixes and self.table.header is None and self.table.width >= 6:
+            self.table = _with_fam_header(self.table)
         self.source = self.table.source
         self.head = [
             row.cells
@@ -180,6 +185,8 @@ class SampleTable:
         labels = {"fid", "familyid", "famid"}
         if set(_PARENT_KEYS) <= set(keys):
             labels |= {"sid", *_PARENT_KEYS}
+        if keys[:3] == _OXFORD_KEYS:
+            labels.add("missing")
         places: dict[str, list[int]] = {}
         for column, key in enumerate(keys):
             name = unicodedata.normalize("NFC", original_text(table.name(column)))
@@ -224,6 +231,12 @@ class SampleTable:
             return name
         forms = (original_text(name), *(unicodedata.normalize(f, name) for f in ("NFC", "NFD")))
         return next((form for form in forms if form in self.known), name)
+
+
+def _with_fam_header(table: Table) -> Table:
+    """GEMMA keeps traits in the sixth and later columns of a fam file."""
+    traits = (f"PHENO{number}" for number in range(1, table.width - 4))
+    return replace(table, header=Row(0, ["FID", "IID", "PAT", "MAT", "SEX", *traits]))
 
 
 def _refuse_repeats(listed: SampleIds, lines: Ints, source: str) -> None:

@@ -1,5 +1,6 @@
 """The traits, covariates and groups that the settings ask for, for every genotyped sample."""
 
+import logging
 from dataclasses import dataclass
 
 import pandas as pd
@@ -10,6 +11,8 @@ from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
 from mrfgwas.cohort.values import Values
 from mrfgwas.errors import InputError
 from mrfgwas.settings import Settings
+
+logger = logging.getLogger(__name__)
 
 MAX_TRAITS = 5000
 MAX_COVARIATES = 5000
@@ -38,15 +41,10 @@ def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> 
     covariates = [name for name in covariates if name != group]
     if pheno and not traits:
         taken = {group, *(covariates if home is pheno else ())}
-        traits = [name for name in pheno.names if name not in taken]
+        traits = _without_sex([name for name in pheno.names if name not in taken], pheno.source)
     _check_count(traits, MAX_TRAITS, "--pheno-name", pheno)
     _check_count(covariates, MAX_COVARIATES, "--covar-name", home)
-    categorical = select_names(
-        settings.categorical,
-        [*covariates, *filter(None, [group])],
-        "--categorical",
-        "the covariates in use",
-    )
+    categorical = _categorical_names([*covariates, *filter(None, [group])], settings)
     in_table = [name for name in covariates if home and name in home.names]
     values = _join_tables(
         [(pheno, traits), (home, in_table), (group_home, [group or ""])], settings
@@ -59,6 +57,10 @@ def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> 
     if pheno and not trait_values:
         raise InputError("found no column of numbers. Put the traits after the IDs.", pheno.source)
     covariate_values = {name: fam_sex for name in covariates if name not in in_table}
+    if (covariate_values or (group and not group_home)) and fam_sex.isna().all():
+        raise InputError(
+            "the genotype files give no sample's sex. Add a column 'sex' to the --covar table."
+        )
     if home and in_table:
         asked_for = bool(settings.covar_name)
         covariate_values |= values[home].covariates(in_table, categorical, asked_for)
@@ -114,6 +116,22 @@ def _named_traits(pheno: SampleTable | None, settings: Settings) -> list[str]:
     if pheno is None:
         return []
     return select_names(settings.pheno_name, pheno.names, "--pheno-name", pheno.source)
+
+
+def _without_sex(traits: list[str], source: str) -> list[str]:
+    """As a trait, sex would make hits of every variant that is called differently in the sexes."""
+    others = [name for name in traits if name.casefold() != _SEX]
+    if others and others != traits:
+        logger.warning(
+            "%s: sex is not taken for a trait. To adjust for it, name it in --covar-name.", source
+        )
+    return others or traits
+
+
+def _categorical_names(in_use: list[str], settings: Settings) -> list[str]:
+    if settings.categorical and not in_use:
+        raise InputError("--categorical needs covariates. Name them with --covar or --covar-name.")
+    return select_names(settings.categorical, in_use, "--categorical", "the covariates in use")
 
 
 def _covariate_names(

@@ -10,6 +10,7 @@ NAMES = ["PC1", "PC10", "PC2", "PC3", "HDL-C", "Seed length", "a, b", "bmi"]
     ("asked", "found"),
     [
         (["PC1-PC3"], ["PC1", "PC2", "PC3"]),
+        (["PC1-3"], ["PC1", "PC2", "PC3"]),
         (["pc2,BMI", "PC2"], ["PC2", "bmi"]),
         (["PC1 bmi"], ["PC1", "bmi"]),
         (["HDL-C,seed_length"], ["HDL-C", "Seed length"]),

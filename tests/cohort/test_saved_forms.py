@@ -43,7 +43,7 @@ def saved_tables(draw):
         header = [""] * (
             layout == "named row names" and bool(quote or separator.strip(" "))
         ) + header
-    wordy_title = "Our sample list" if layout != "no header" and id_names != ["line"] else ""
+    wordy_title = "Our sample list" if layout != "no header" else ""
     end = either("", separator)
     lines = [
         separator.join(quote + cell + quote for cell in row) + end
@@ -118,6 +118,58 @@ def test_labels_are_told_from_traits(tmp_path, header, row, traits):
     (tmp_path / "t").write_text("\n".join([header, *rows]))
     cohort = load_cohort(samples_named(map(str, range(1, N + 1))), Settings(pheno=tmp_path / "t"))
     assert cohort.traits.to_dict("list") == {name: [0.5] * N for name in traits}
+
+
+@pytest.mark.parametrize(
+    ("name", "above", "row", "traits"),
+    [
+        ("t.fam", [], "{0} {0} 0 0 1 0.5 0.5", ["PHENO1", "PHENO2"]),
+        ("t.psam", ["#IID SEX y"], "{0} 1 0.5", ["y"]),
+        ("t.sample", ["ID_1 ID_2 missing sex y", "0 0 0 D P"], "{0} {0} 0 1 0.5", ["y"]),
+    ],
+)
+def test_sample_files_give_only_their_traits(tmp_path, name, above, row, traits):
+    ids = [f"s{n}" for n in range(N)]
+    (tmp_path / name).write_text("\n".join([*above, *map(row.format, ids)]))
+    cohort = load_cohort(samples_named(ids), Settings(pheno=tmp_path / name))
+    assert cohort.traits.to_dict("list") == {trait: [0.5] * N for trait in traits}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"group": "sex"}, "give no sample's sex"),
+        ({"covar_name": "sex"}, "give no sample's sex"),
+        ({"categorical": "y"}, "--categorical needs covariates"),
+    ],
+)
+def test_options_that_lack_their_column_say_so(tmp_path, options, message):
+    ids = [f"s{n}" for n in range(N)]
+    (tmp_path / "t").write_text("\n".join(["IID y", *(f"{name} 0.5" for name in ids)]))
+    with pytest.raises(InputError, match=message):
+        load_cohort(samples_named(ids), Settings(pheno=tmp_path / "t", **options))
+
+
+@pytest.mark.parametrize(
+    ("above", "warned"),
+    [
+        (["Our sample list", "line a b"], True),
+        (["Maize trait list", "line a b"], True),
+        (["Sample list", "line a b"], False),
+        (["Each sample of the 2020 trial", "line a b"], False),
+        (["Traits of the maize panel", "", "line a b"], False),
+        (["#Our sample list", "line a b"], False),
+        (["IID a b", "name cm kg"], False),
+        (["sample a b", "- cm kg"], False),
+        (["sample a b", "Col NA null", "B73 failed lost"], False),
+    ],
+)
+def test_titles_are_told_from_headers_among_spaces(tmp_path, caplog, above, warned):
+    ids = [f"s{n}" for n in range(N)]
+    (tmp_path / "t").write_text("\n".join([*above, *(f"{name} 0.5 1.5" for name in ids)]))
+    cohort = load_cohort(samples_named(ids), Settings(pheno=tmp_path / "t"))
+    assert cohort.traits.to_dict("list") == {"a": [0.5] * N, "b": [1.5] * N}
+    assert ("line 1 is taken for a title" in caplog.text) == warned
 
 
 @pytest.mark.parametrize(

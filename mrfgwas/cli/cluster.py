@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from mrfgwas.cli import console
-from mrfgwas.cli.options import Prefix, with_run_options, with_some_options
+from mrfgwas.cli.options import Prefix, Quiet, with_run_options, with_some_options
 from mrfgwas.cli.run import print_hits
 from mrfgwas.settings import Settings
 
@@ -17,9 +17,6 @@ _Tasks = Annotated[
         help="Size of the job array. Otherwise enough for tasks of about an hour.",
         rich_help_panel="Cluster",
     ),
-]
-_Quiet = Annotated[
-    bool, typer.Option("--quiet", help="Show only warnings and errors.", rich_help_panel="Run")
 ]
 
 
@@ -50,7 +47,7 @@ def task(
     prefix: Prefix,
     index: Annotated[int, typer.Argument(metavar="INDEX", help="The task, counting from 1.")],
     given: dict[str, Any],
-    quiet: _Quiet = False,
+    quiet: Quiet = False,
 ) -> None:
     """Run one task of a plan. It resumes if interrupted, and is safe to repeat.
 
@@ -64,7 +61,7 @@ def task(
 
 
 @with_some_options("threads", "memory")
-def merge(prefix: Prefix, given: dict[str, Any], quiet: _Quiet = False) -> None:
+def merge(prefix: Prefix, given: dict[str, Any], quiet: Quiet = False) -> None:
     """Join the tasks of a plan into the results, or list those that are unfinished.
 
     Example: mrfgwas merge results/faces

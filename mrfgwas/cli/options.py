@@ -9,16 +9,18 @@ from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 import typer
 
 from mrfgwas.cli import console
-from mrfgwas.settings import PRESETS, Settings
+from mrfgwas.errors import InputError
+from mrfgwas.settings import GENOTYPE_OPTIONS, PRESETS, Settings
 
 Command = Callable[..., None]
 
 Prefix = Annotated[Path, typer.Argument(metavar="PREFIX", help="The --out of an earlier run.")]
 
 _Config = Annotated[
-    Path | None, typer.Argument(metavar="CONFIG.toml", help="Settings; flags override them.")
+    list[Path] | None,  # so that stray words get a message of ours
+    typer.Argument(metavar="CONFIG.toml", help="Settings; flags override them."),
 ]
-_Quiet = Annotated[
+Quiet = Annotated[
     bool, typer.Option("--quiet", help="Show only warnings and errors.", rich_help_panel="Run")
 ]
 
@@ -56,18 +58,18 @@ def with_run_options(command: Command) -> Command:
     """Replace a command's `settings` parameter by a config file and all of `run`'s flags."""
 
     @wraps(command)
-    def call(config: Path | None, quiet: bool, **arguments: Any) -> None:
+    def call(config: list[Path] | None, quiet: bool, **arguments: Any) -> None:
         from mrfgwas.formats.config import resolve_settings
 
         if quiet:
             console.be_quiet()
         given = _take_given(arguments, Settings.model_fields)
-        command(settings=resolve_settings(config, given), **arguments)
+        command(settings=resolve_settings(_config_file(config or [], given), given), **arguments)
 
     parameters = [
         _parameter("config", _Config, None),
         *_flags(Settings.model_fields, show_defaults=True),
-        _parameter("quiet", _Quiet, False),
+        _parameter("quiet", Quiet, False),
         *_own_parameters(command, "settings"),
     ]
     return _signed(call, parameters)
@@ -86,6 +88,25 @@ def with_some_options(*names: str) -> Callable[[Command], Command]:
         return _signed(call, [*_own_parameters(command, "given"), *flags])
 
     return decorate
+
+
+def _config_file(words: list[Path], given: dict[str, Any]) -> Path | None:
+    """Any word without a flag is taken for the config, as in `--chr 1 2` or `--vcf *.vcf.gz`."""
+    files = (file for name in (*GENOTYPE_OPTIONS, "info_file") for file in given.get(name, ()))
+    endings = {Path(file).suffix for file in files} - {""}
+
+    def is_config(word: Path) -> bool:
+        found = word.exists() or str(word) == "-"
+        return word.suffix == ".toml" or (found and word.suffix not in endings)
+
+    if stray := [word for word in words if not is_config(word)]:
+        raise InputError(
+            f"'{stray[0]}' belongs to no flag, and is not a config file. A flag takes one value: "
+            "join names with commas; for several files, repeat the flag or write {chr} in the name."
+        )
+    if len(words) > 1:
+        raise InputError(f"{words[0]} and {words[1]} are both taken for the config. Give one.")
+    return words[0] if words else None
 
 
 def _take_given(arguments: dict[str, Any], names: Collection[str]) -> dict[str, Any]:

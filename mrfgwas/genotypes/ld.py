@@ -9,8 +9,9 @@ import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.genotypes.words import ALL_BITS, LOW_BITS, ONE, Words, count_bits
+from mrfgwas.genotypes.words import ALL_BITS, LOW_BITS, ONE, Words
 from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.simd import count_bits
 
 ALIVE = -1  # in place of a proxy: the variant has not been pruned
 

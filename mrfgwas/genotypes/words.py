@@ -4,15 +4,14 @@ Of a call's two bits, the low one is set for a heterozygote and the high one for
 Both are set where the call is missing, and in the padding.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from mrfgwas.arrays import Bytes, Flags, Ints
 from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.simd import count_bits
 
 Words: TypeAlias = NDArray[np.uint64]
 
@@ -22,20 +21,6 @@ LOW_BITS = np.uint64(0x5555_5555_5555_5555)
 ALL_BITS = np.uint64(0xFFFF_FFFF_FFFF_FFFF)
 _CALL_BITS = np.uint64(3)
 _SQUEEZE_STEPS = 5  # moves of 1, 2, 4, 8 and 16 calls reach any place in a word
-
-
-@intrinsic
-def _ctpop(typing_context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return types.int64(types.uint64), generate
-
-
-@inline_kernel
-def count_bits(word: np.uint64) -> int:
-    """LLVM's generic population count, which becomes whatever the CPU does best."""
-    return _ctpop(word)  # type: ignore[call-arg]
 
 
 @inline_kernel

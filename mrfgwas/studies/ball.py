@@ -8,8 +8,8 @@ in trait space. The overlap with a trait ball is then a count of leading bits.
 import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.genotypes.words import count_bits
 from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.simd import count_bits
 
 
 @kernel

@@ -142,6 +142,7 @@ def test_a_resumed_run_repeats_its_warnings(cli, small_cohort, tmp_path):
         (["--extract", "absent.txt"], "absent.txt"),
         (["--permutations", 5], "at least 19"),
         (["--out", "."], "is a folder"),
+        (["--out", "new/"], "is a folder"),
         (["--out", "file/run"], "not a folder"),
         (["--pheno", "file.selected.tsv", "--out", "file"], "would replace this input"),
     ],

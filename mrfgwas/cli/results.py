@@ -7,6 +7,7 @@ import typer
 
 from mrfgwas.cli.options import Prefix, with_some_options
 from mrfgwas.cli.run import print_hits
+from mrfgwas.formats.atomic import refuse_final_slash
 
 
 @with_some_options("top_fraction", "ratios", "threshold", "alpha")
@@ -14,7 +15,7 @@ def select(
     prefix: Prefix,
     given: dict[str, Any],
     out: Annotated[
-        Path | None,
+        str | None,
         typer.Option(metavar="PREFIX", help="Also save the new cut as a full set of results."),
     ] = None,
 ) -> None:
@@ -24,7 +25,8 @@ def select(
     """
     from mrfgwas.stages.reselect import select_again
 
-    print_hits(select_again(prefix, given, out).selected)
+    refuse_final_slash(out)
+    print_hits(select_again(prefix, given, None if out is None else Path(out)).selected)
 
 
 @with_some_options("shape_model")

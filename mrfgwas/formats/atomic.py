@@ -19,6 +19,8 @@ _TAG_LENGTH = 12
 
 def with_suffix(prefix: Path, suffix: str) -> Path:
     """`PREFIX.suffix`. Unlike `Path.with_suffix`, this keeps dots in the prefix."""
+    if not prefix.name:
+        raise InputError("this is a folder. Give the --out prefix of a run.", prefix)
     return prefix.with_name(f"{prefix.name}.{suffix}")
 
 
@@ -30,11 +32,16 @@ def file_name_parts(names: Iterable[str]) -> list[str]:
     return [f"{number}_{part}" for number, part in enumerate(parts, 1)]
 
 
+def refuse_final_slash(prefix: object) -> None:
+    """For a prefix as typed: a `Path` drops the slash, so files would lie beside the folder."""
+    if isinstance(prefix, str) and prefix.endswith("/"):
+        raise _folder_error(Path(prefix))
+
+
 def check_prefix(prefix: Path, suffixes: Iterable[str], inputs: Iterable[Path] = ()) -> None:
     """Refuse a prefix whose files could not be written, or would replace an input."""
     if prefix.name in ("", "..") or os.path.isdir(prefix):  # noqa: PTH112 (never raises)
-        example = prefix / "run1"
-        raise InputError(f"--out is a folder. Add a name for the files, as in {example}.", prefix)
+        raise _folder_error(prefix)
     if len(os.fsencode(prefix.name)) > 150:
         raise InputError("the name in --out is too long. Choose a shorter one.", prefix)
     folder = next(parent for parent in prefix.absolute().parents if os.path.lexists(parent))
@@ -80,6 +87,11 @@ def published_together(prefix: Path) -> Iterator[Destination]:
         yield destination
         for temporary in temporaries:  # a full disk may show only now
             _flush(temporary)
+
+
+def _folder_error(prefix: Path) -> InputError:
+    example = prefix / "run1"
+    return InputError(f"--out is a folder. Add a name for the files, as in {example}.", prefix)
 
 
 def _flush(path: Path) -> None:

@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from mrfgwas.errors import InputError, suggest
+from mrfgwas.formats.atomic import refuse_final_slash
 from mrfgwas.formats.text import read_text
 from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, PRESETS, Settings
 
@@ -25,6 +26,7 @@ _PATH_OPTIONS = {
 
 def resolve_settings(config: Path | None, given: Mapping[str, Any]) -> Settings:
     """`given` overrides the config file, which overrides the preset."""
+    refuse_final_slash(given.get("out"))
     stored = {} if config is None else _read_config(config, given.get("encoding"))
     if any(name in given for name in GENOTYPE_OPTIONS):
         stored = {name: value for name, value in stored.items() if name not in GENOTYPE_OPTIONS}
@@ -96,7 +98,9 @@ def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
             "Upgrade mrfgwas.",
             path,
         )
-    return _map_paths(values, lambda relative: path.parent / relative.expanduser())
+    refuse_final_slash(values.get("out"))
+    folder = Path() if path.is_fifo() else path.parent
+    return _map_paths(values, lambda relative: folder / relative.expanduser())
 
 
 def _map_paths(values: Mapping[str, Any], change: Callable[[Path], Path]) -> dict[str, Any]:

@@ -144,12 +144,22 @@ def write_results(results: Results, destination: Destination) -> None:
 
 
 def read_results(prefix: Path) -> Results:
+    _refuse_file_of_run(prefix)
     manifest = _read_manifest(with_suffix(prefix, "json"))
     tables = {
         name: _read_table(with_suffix(prefix, f"{name}.tsv"), columns, manifest["rows"][name])
         for name, columns in _TABLES.items()
     }
     return Results(**tables, manifest=manifest)
+
+
+def _refuse_file_of_run(prefix: Path) -> None:
+    """Tab completion gives `run.` or `run.json` where `run` is meant."""
+    name = prefix.name
+    while name and not prefix.with_name(f"{name}.json").exists():
+        name = name.rpartition(".")[0]
+    if name not in ("", prefix.name) and (prefix.exists() or prefix.name == f"{name}."):
+        raise InputError(f"give the run's prefix alone: {prefix.with_name(name)}", prefix)
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:

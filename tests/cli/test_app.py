@@ -37,6 +37,12 @@ def test_version(cli):
         (["run", "--trees", "0"], "--trees is '0'"),
         (["run", "--maf", "nan"], "--maf"),
         (["run", "absent.toml"], "absent.toml"),
+        (["run", "--pheno-name", "PC1", "PC2"], "'PC2' belongs to no flag"),
+        (["run", "--vcf", __file__, __file__], "repeat the flag"),
+        (["run", "a.toml", "b.toml"], "Give one"),
+        (["select", "absent", "--out", "new/"], "--out is a folder"),
+        (["select", "."], "this is a folder"),
+        (["merge", "."], "this is a folder"),
         (["select", "absent"], "absent.json"),
     ],
 )

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -62,3 +63,11 @@ def test_a_bad_config_names_itself_and_the_cause(tmp_path, text, message):
     config.write_text(text)
     with pytest.raises(InputError, match=f"study.toml.*{message}"):
         resolve_settings(config, {})
+
+
+def test_paths_in_a_piped_config_start_at_the_working_folder():
+    reader, writer = os.pipe()
+    os.write(writer, b'pheno = "y.tsv"')
+    os.close(writer)
+    assert resolve_settings(Path(f"/dev/fd/{reader}"), {}).pheno == Path("y.tsv")
+    os.close(reader)

@@ -57,3 +57,8 @@ def test_damaged_results_are_refused(cli, finished, tmp_path, suffix, damage, me
     for command in ("select", "report"):
         stderr = cli(command, finished, code=2).stderr
         assert message in stderr and path.name in stderr
+
+
+def test_a_file_of_the_run_is_answered_with_its_prefix(cli, finished):
+    for ending in ".", ".json", ".variants.tsv":
+        assert cli("select", f"{finished}{ending}", code=2).stderr.endswith(f": {finished}\n")

@@ -46,7 +46,7 @@ def manhattan_plot(group: GroupView) -> Figure:
 def _lay_out(variants: pd.DataFrame) -> _Genome:
     names = sorted(variants["CHROM"].fillna("0").unique(), key=contig_sort_key)
     contig = pd.Index(names).get_indexer(variants["CHROM"].fillna("0"))
-    position = pd.Series(variants["POS"].to_numpy(float, na_value=0))
+    position = _positions(variants)
     first, last = (position.groupby(contig).agg(end).to_numpy() for end in ("min", "max"))
     lengths = last - first
     gap = max(lengths.sum(), 1) * min(0.008, 0.25 / len(names))
@@ -55,6 +55,17 @@ def _lay_out(variants: pd.DataFrame) -> _Genome:
     x = (starts[contig] + position.to_numpy() - first[contig]) / total
     centres = (starts + lengths / 2) / total
     return _Genome(x, contig % 2 == 1, dict(zip(names, centres, strict=True)))
+
+
+def _positions(variants: pd.DataFrame) -> pd.Series:
+    """On a contig without positions, variants are spread by name rather than piled on one spot."""
+    position = pd.Series(variants["POS"].to_numpy(float, na_value=0))
+    contig = variants["CHROM"].fillna("0").to_numpy()
+    unplaced = (position.groupby(contig).transform("max") == 0).to_numpy()
+    if unplaced.any():
+        order = pd.Series(variants["ID"].to_numpy()[unplaced]).groupby(contig[unplaced]).rank()
+        position[unplaced] = order.to_numpy() * (position.max() or 1) / len(position)
+    return position
 
 
 def _draw_background(axes: Axes, genome: _Genome, y: Floats) -> None:

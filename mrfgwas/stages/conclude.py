@@ -1,5 +1,6 @@
 """Join the finished tasks into results."""
 
+import logging
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,6 +12,8 @@ from mrfgwas.stages import manifest, tables
 from mrfgwas.stages.journal import Journal, timed
 from mrfgwas.stages.plan import Plan
 from mrfgwas.stages.tasks import Outcome
+
+log = logging.getLogger(__name__)
 
 
 class _GroupResults(NamedTuple):
@@ -50,6 +53,11 @@ def _conclude_group(plan: Plan, name: str, journal: Journal) -> _GroupResults:
         plan.settings,
         len(plan.groups),
     )
+    if not found.pvim.any():
+        log.warning(
+            "Every PVIM is 0, so the ranks follow P_CCA alone. The trees cannot split "
+            f"{keys.filtered.n_samples:,} samples: lower --min-leaf, or add samples"
+        )
     sites = _sites(plan, name)
     return _GroupResults(
         tables.variant_table(sites, found),

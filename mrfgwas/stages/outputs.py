@@ -47,8 +47,9 @@ def log_summary(results: Results) -> None:
     for name, group in results.manifest["groups"].items():
         where = "" if name == "all" else f" in group {name}"
         log.info(
-            f"Of {group['variants']:,} variants{where}, {group['selected']:,} are above the cut "
-            f"and {group['significant']:,} are significant."
+            f"Of {prose.count(group['variants'], 'variant')}{where}, "
+            f"{prose.count(group['selected'], 'is', 'are')} above the cut and "
+            f"{prose.count(group['significant'], 'is', 'are')} significant."
         )
         if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
             more = f" and {len(hubs) - 3} more" if len(hubs) > 3 else ""

@@ -245,3 +245,9 @@ def test_hostile_names_stay_text(study, cli):
     RESULT.rename("first.tsv")
     study.run("--genes", "genes.csv", "--extract", "first.tsv")
     assert RESULT.read_text() == Path("first.tsv").read_text()
+
+
+def test_too_few_samples_for_any_split_is_a_warning(study):
+    assert "Every PVIM is 0" not in study.run()
+    study.write_table(study.table()[:12])
+    assert "Every PVIM is 0" in study.run()

@@ -20,7 +20,12 @@ from mrfgwas.arrays import Flags, Floats, Ints
 from mrfgwas.forest import ImportanceSums
 from mrfgwas.inference import family, permutation
 from mrfgwas.inference.association import allele_slopes
-from mrfgwas.inference.diagnostics import check_inflation, check_room_for_cut, check_stability
+from mrfgwas.inference.diagnostics import (
+    check_depth_of_cut,
+    check_inflation,
+    check_room_for_cut,
+    check_stability,
+)
 from mrfgwas.inference.loci import clump
 from mrfgwas.inference.max_ratio import max_ratio_cuts, select
 from mrfgwas.inference.permutation import NullImportance
@@ -85,6 +90,7 @@ def conclude(
     selected = _spread(cut, rows, n_variants, False)
     if settings.threshold is None:
         check_room_for_cut(len(rows), n_variants, settings.top_fraction, settings.ratios)
+        check_depth_of_cut(sums.pvim, cut)
 
     p_pvim, q_pvim = _pvim_p_and_q(pvim, nulls, n_groups)
     multipliers = family.multipliers(_count_tests(scanned), n_groups, permuted=bool(nulls))

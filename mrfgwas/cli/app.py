@@ -13,7 +13,7 @@ from mrfgwas.cli.options import Command
 from mrfgwas.errors import InputError
 from mrfgwas.version import __version__
 
-_COMMANDS: dict[str, list[Command]] = {
+_COMMANDS: dict[str, list[Any]] = {
     "Screen a cohort": [run.run, run.demo, run.qc],
     "Use the results": [results.select, annotate.annotate, export.export, results.report],
     "Spread a run over a cluster": [cluster.plan, cluster.task, cluster.merge, cluster.submit],

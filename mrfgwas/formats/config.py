@@ -107,7 +107,8 @@ def _map_paths(values: Mapping[str, Any], change: Callable[[Path], Path]) -> dic
     def changed(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [changed(item) for item in value]
-        return str(change(Path(value))) if isinstance(value, str | Path) else value
+        is_file = isinstance(value, str | Path) and str(value) != "-"  # which is standard input
+        return str(change(Path(value))) if is_file else value
 
     def is_path(name: str, value: Any) -> bool:
         return name in _PATH_OPTIONS or (

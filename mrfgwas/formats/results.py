@@ -138,7 +138,7 @@ def write_results(results: Results, destination: Destination) -> None:
     rows = {name: len(getattr(results, name)) for name in _TABLES}
     manifest = {"format_version": RESULTS_VERSION} | results.manifest | {"rows": rows}
     destination("json").write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
-    destination("config.toml").write_text(config_text(manifest["settings"]), "utf-8")
+    destination("config.toml").write_text(config_text(results.manifest["settings"]), "utf-8")
     for name in (*_TABLES, "selected"):
         write_tsv(getattr(results, name), destination(f"{name}.tsv"))
 

@@ -73,7 +73,8 @@ def read_shape_models(path: Path) -> dict[str, ShapeModel]:
 
 def _model(archive: Mapping[str, Any], position: int) -> ShapeModel:
     parts = {part.name: archive[f"{position}.{part.name}"] for part in fields(ShapeModel)}
-    model = ShapeModel(**parts | {"names": tuple(parts["names"].tolist())})
+    parts["names"] = tuple(parts["names"].tolist())
+    model = ShapeModel(**parts)
     n_landmarks, n_dimensions = model.mean.shape
     if not (
         n_dimensions in (2, 3)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from mrfgwas.arrays import Floats
+from mrfgwas.arrays import Flags, Floats
 from mrfgwas.inference.max_ratio import n_top_ranks
 
 log = logging.getLogger(__name__)
@@ -15,6 +15,7 @@ _HIGH_INFLATION = 1.1
 _FEWEST_TESTS = 100  # fewer are usually chosen candidates, most of which have an effect
 _INFLATION_ERROR = 2.33  # the standard error of the factor, times the root of the number of tests
 _TOP_RANKS = 10
+_LONG_SELECTION = 100
 _LARGEST_RELATIVE_ERROR = 0.2
 
 
@@ -66,4 +67,15 @@ def check_room_for_cut(n_screened: int, n_variants: int, top_fraction: float, ra
             "The pre-screen kept only %d variants, so the max-ratio cut can select at most %d. "
             "Raise --top-fraction or --prescreen-min to let it choose",
             *(n_screened, room),
+        )
+
+
+def check_depth_of_cut(pvim: Floats, selected: Flags) -> None:
+    """Scores near zero have the largest ratios, so a top fraction that reaches them cuts there."""
+    n_selected = np.count_nonzero(selected)
+    if n_selected > _LONG_SELECTION and n_selected == np.count_nonzero(pvim > 0):
+        log.warning(
+            "The max-ratio cut took all %d variants with a positive PVIM, so it means little. "
+            "Cut again with `mrfgwas select`, and a lower --top-fraction or a --threshold",
+            n_selected,
         )

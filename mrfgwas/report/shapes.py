@@ -64,7 +64,7 @@ def _draw_mesh(axes: Axes, mean: Floats, triangles: Ints, move: Floats, order: l
     light = 0.55 + 0.45 * np.abs(normals[:, order] @ [-0.3, 0.4, 0.866])
     colours = _COLOURS((outward + 1) / 2)[:, :3] * light.clip(max=1)[:, None]
     far_first = np.argsort(centres[:, order[2]])
-    faces = corners[far_first][:, :, order[:2]]
+    faces = list(corners[far_first][:, :, order[:2]])
     surface = PolyCollection(faces, color=colours[far_first], linewidths=0.2, rasterized=True)
     axes.add_collection(surface)
     axes.autoscale_view()

@@ -71,3 +71,7 @@ def test_paths_in_a_piped_config_start_at_the_working_folder():
     os.close(writer)
     assert resolve_settings(Path(f"/dev/fd/{reader}"), {}).pheno == Path("y.tsv")
     os.close(reader)
+
+
+def test_standard_input_is_no_relative_path(tmp_path):
+    assert settings_record(Settings(pheno="-"), tmp_path)["pheno"] == "-"

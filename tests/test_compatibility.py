@@ -1,0 +1,70 @@
+"""Files of each released format keep opening.
+
+Each folder of tests/stored holds a small simulated cohort and a run on it, made by the release that
+brought in that format. Never edit or remake one: add a folder.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from mrfgwas.formats.config import CONFIG_VERSION
+from mrfgwas.formats.results import RESULTS_VERSION, read_results
+from mrfgwas.formats.shape_model import VERSION as SHAPE_VERSION
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(params=sorted(path.name for path in STORED.iterdir()))
+def old(request, tmp_path):
+    return shutil.copytree(STORED / request.param, tmp_path / "old") / "run"
+
+
+def table(prefix, name):
+    return pd.read_csv(f"{prefix}.{name}", sep="\t")
+
+
+def test_todays_formats_are_stored():
+    assert (
+        STORED / f"results{RESULTS_VERSION}-config{CONFIG_VERSION}-shape{SHAPE_VERSION}"
+    ).is_dir()
+
+
+def test_select_keeps_every_value(cli, old, tmp_path, no_figures):
+    cli("select", old, "--out", tmp_path / "new")
+    for name in ("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv"):
+        before, after = table(old, name), table(tmp_path / "new", name)
+        assert len(before) > 0
+        pd.testing.assert_frame_equal(after[before.columns], before)
+
+
+def test_report_draws_the_stored_shapes(cli, old):
+    cli("report", old)
+    assert "snp7" in old.with_suffix(".report.html").read_text()
+    assert (old.with_suffix(".figures") / "all.shapes.png").exists()
+
+
+@pytest.mark.parametrize("kind", ["ids", "bed", "vcf"])
+def test_export(cli, old, kind):
+    words = cli("export", f"{old}.selected.tsv", "--format", kind).stdout.split()
+    assert set(table(old, "selected.tsv")["ID"]) <= set(words)
+
+
+def test_the_config_runs_and_gives_every_old_column_and_key(cli, old, tmp_path, no_figures):
+    new = tmp_path / "new"
+    cli("run", f"{old}.config.toml", "--out", new)
+    for path in old.parent.glob("run.*tsv*"):
+        name = path.name.removeprefix("run.")
+        columns = list(table(old, name))
+        assert list(table(new, name))[: len(columns)] == columns
+
+    before, after = read_results(old), read_results(new)
+    assert before.manifest.keys() <= after.manifest.keys()
+    for key in ("settings", "samples", "filters"):
+        assert before.manifest[key].keys() <= after.manifest[key].keys()
+    assert before.manifest["groups"]["all"].keys() <= after.manifest["groups"]["all"].keys()
+    assert after.variants["ID"][0] == before.variants["ID"][0] == "snp7"
+    exact = [results.variants.set_index("ID")["P_CCA"].sort_index() for results in (before, after)]
+    pd.testing.assert_series_equal(*exact, rtol=1e-3)

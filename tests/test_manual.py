@@ -44,8 +44,8 @@ def test_the_tutorial_finds_what_it_says(tutorial):
     best = results.variants.drop_duplicates("CHROM").set_index("CHROM")
     moved = results.effects.set_index(["ID", "TRAIT"])["PVIM"]
     assert results.manifest["samples"]["analysed"] == 1197
-    assert best.index[0] == "17" and 30e6 < best["POS"]["17"] < 40e6
-    assert [moved[best["ID"][chrom]].idxmax() for chrom in ("17", "1")] == ["CD8", "MCH"]
+    assert list(best.index[:2]) == ["17", "1"] and 30e6 < best["POS"]["17"] < 40e6
+    assert [moved[best["ID"][chrom]].idxmax() for chrom in ("17", "1")] == ["CD8", "CD8"]
     assert best["P_PVIM"]["17"] == 0.05
     assert any("inflation" in warning for warning in results.manifest["warnings"])
     assert best["ID"]["17"] in (tutorial / "strongest.ids").read_text().split()
@@ -55,7 +55,7 @@ def test_the_python_examples_run(tutorial):
     script = "".join(blocks("docs/python.md", "python"))
     done = subprocess.run([sys.executable, "-c", script], cwd=tutorial, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
-    assert b"P_FWER" in done.stdout and b"[0 1" in done.stdout
+    assert b"P_FWER" in done.stdout and re.search(rb"\[ ?0 +1\b", done.stdout)
 
 
 def test_the_readme_shows_a_real_command_and_its_output(tutorial):

@@ -183,7 +183,8 @@ def cpus() -> Iterator[Row]:
 
 def threads() -> Iterator[Row]:
     screened = replace(SCREENED, n_trees=4000)
-    for name, case in {"Reference": REFERENCE, "Default settings, 1,000 SNPs": screened}.items():
+    whole_task = replace(REFERENCE, n_trees=100)
+    for name, case in {"Reference": whole_task, "Default settings, 1,000 SNPs": screened}.items():
         one, two = (1000 * our_cost(case, count).wall for count in (1, 2))
         yield name, one, two, one / two
 

@@ -27,6 +27,7 @@ from mrfgwas.settings import Settings
 
 N_SAMPLES, N_MALES = 2342, 890
 PAPER_INPUTS = 9_500_000
+REPEATS = 3  # of each pair of runs; the pair with the median ratio is shown
 CASES = [(0.0, "50 5 0.8"), (0.01, "50 5 0.8"), (0.01, "100kb 1 0.8")]  # missing rate, pruning
 
 
@@ -90,8 +91,11 @@ def compare(prefix: Path, n_variants: int) -> Iterator[list[object]]:
         if missing_rate != written:
             write_fileset(prefix, n_variants, written := missing_rate)
         options = f"--maf 0.01 --geno 0.1 --indep-pairwise {rule} --threads 1 --memory 2048"
-        plink = measure_command(["plink1.9", "--bfile", prefix, "--out", prefix, *options.split()])
-        ours = measure_command(in_child("prune_fileset", prefix, rule))
+        peer = ["plink1.9", "--bfile", prefix, "--out", prefix, *options.split()]
+        commands = peer, in_child("prune_fileset", prefix, rule)
+        pairs = [[measure_command(command) for command in commands] for _ in range(REPEATS)]
+        pairs.sort(key=lambda pair: pair[1].cpu / pair[0].cpu)
+        plink, ours = pairs[REPEATS // 2]
         kept = prefix.with_suffix(".kept").read_text().split()
         if kept != prefix.with_suffix(".prune.in").read_text().split():
             raise RuntimeError(f"the kept variants differ from PLINK's with {rule}")

@@ -1,7 +1,6 @@
 """The gzipped table of dropped variants, written while they stream past."""
 
 import shutil
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
 
+import deflate
 import numpy as np
 
 from mrfgwas.arrays import Ints
@@ -19,16 +19,13 @@ from mrfgwas.qc.sites import Sites, Texts, distinct
 COLUMNS = ["CHROM", "POS", "ID", "GROUP", "REASON", "PROXY"]
 EVERY_GROUP = "all"
 
-_GZIP = 16 + zlib.MAX_WBITS  # zlib's own gzip header holds neither a time nor a name
-
 
 class Section:
-    """Rows of one group: a gzip member of its own, so that sections can be joined unread."""
+    """Rows of one group: each block is a gzip member, so that sections can be joined unread."""
 
     def __init__(self, group: str, file: IO[bytes]) -> None:
         self.counts: Counter[str] = Counter()
         self._group, self._file = text_cells([group])[0], file
-        self._compressor = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=_GZIP)
 
     def add(
         self, sites: Sites, names: Sequence[str], reasons: Ints, proxies: Texts | None = None
@@ -48,10 +45,10 @@ class Section:
         self.counts += Counter(dict(zip(names, np.bincount(reasons).tolist(), strict=False)))
 
     def _write(self, text: str) -> None:
-        self._file.write(self._compressor.compress(text.encode()))
+        if text:
+            self._file.write(deflate.gzip_compress(text.encode(), 1))
 
     def _move_to(self, table: IO[bytes]) -> None:
-        self._file.write(self._compressor.flush())
         self._file.seek(0)
         shutil.copyfileobj(self._file, table)
 

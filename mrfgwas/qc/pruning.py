@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
+from mrfgwas.columns import Columns
 from mrfgwas.genotypes.ld import ALIVE, bit_planes, prune_windows
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.words import Words
 from mrfgwas.qc.alleles import has_variance, minor_frequency
-from mrfgwas.qc.columns import Columns
 from mrfgwas.settings import Pruning
 
 _GONE = ALIVE - 1  # in place of a proxy: constant, or pruned and already reported

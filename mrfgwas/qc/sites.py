@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mrfgwas.arrays import Flags, Ints
-from mrfgwas.qc.columns import Columns
+from mrfgwas.columns import Columns
 
 Texts: TypeAlias = NDArray[np.object_]
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.columns import Columns
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.lines import Texts
@@ -29,7 +30,7 @@ _CALLS_DECODED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Sites:
+class Sites(Columns):
     """The columns of a `VariantBlock` as plain arrays, which cost less than a frame to make."""
 
     chrom: Texts
@@ -59,17 +60,6 @@ class Sites:
     def from_rows(cls, rows: Sequence[tuple[str, int, str, str, str]]) -> Self:
         chrom, pos, ids, a1, a2 = np.array(rows, dtype=object).T
         return cls.describe(chrom, pos.astype(np.int64), ids, a1, a2)
-
-    @classmethod
-    def concatenate(cls, parts: Sequence["Sites"]) -> Self:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
-
-    def __len__(self) -> int:
-        return len(self.pos)
-
-    def __getitem__(self, rows: slice) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
 
     def skipped(self) -> Flags:
         return self.skip.astype(np.bool_)

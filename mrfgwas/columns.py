@@ -1,11 +1,15 @@
 """Tables of plain arrays. A data frame's overhead on every block costs more than pruning does."""
 
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mrfgwas.arrays import Flags
+from mrfgwas.arrays import Flags, Ints
+
+Texts: TypeAlias = NDArray[np.object_]
 
 
 class Columns:
@@ -21,3 +25,15 @@ class Columns:
     def __getitem__(self, chosen: slice | Flags) -> Self:
         rows = chosen if isinstance(chosen, slice) else np.flatnonzero(chosen)
         return type(self)(*(column[rows] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class SiteColumns(Columns):
+    """What the readers and QC both hold of a variant."""
+
+    chrom: Texts
+    pos: Ints
+    id: Texts
+    a1: Texts
+    a2: Texts
+    ref: Texts

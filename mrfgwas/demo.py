@@ -15,7 +15,7 @@ from mrfgwas.formats.tsv import write_tsv
 from mrfgwas.genes.builds import CONTIG_LENGTHS
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.seeds import random_stream
-from mrfgwas.settings import Settings
+from mrfgwas.settings import ONE_GROUP, Settings
 from mrfgwas.stages.outputs import RUN_SUFFIXES
 from mrfgwas.studies.faces import procedural_face
 
@@ -67,7 +67,7 @@ def write_cohort(out: Path) -> tuple[Settings, dict[str, str]]:
     write_plink1(cohort, samples, variants, PackedGenotypes.from_calls(calls))
     with published(pheno) as temporary:
         write_tsv(samples.join(pd.DataFrame(scores, columns=face.names)), temporary)
-    write_shape_models(shape_model, {"all": face})
+    write_shape_models(shape_model, {ONE_GROUP: face})
     log.info(f"Simulated {N_SAMPLES:,} faces and {N_VARIANTS:,} SNPs in {cohort}.*")
 
     settings = Settings(bfile=(cohort,), pheno=pheno, genes=BUILD, shape_model=shape_model, out=out)

@@ -1,7 +1,7 @@
 """The one error that users are meant to see, and help with wording it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from os import PathLike
 
@@ -21,6 +21,12 @@ class InputError(ValueError):
 def printable(text: str) -> str:
     """Spell out control codes, so that users' text cannot steer a terminal."""
     return _CONTROL_CODES.sub(lambda code: f"\\x{ord(code[0]):02x}", text)
+
+
+def first_few(names: Sequence[str], most: int = 5) -> str:
+    """List the first names, and count the rest."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

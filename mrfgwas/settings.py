@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
+ONE_GROUP = "all"  # the name of the only group of a run without --group
 GENOTYPE_OPTIONS = ("bfile", "pfile", "vcf", "bgen", "gen")
 BUILT_IN_GENES = {
     "grch37": "GRCh37",

@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.cohort.join import ONE_GROUP
 from mrfgwas.cohort.matching import SampleIds
 from mrfgwas.cohort.names import find_name, unknown_name
 from mrfgwas.cohort.sample_table import SampleTable
 from mrfgwas.cohort.values import Values
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import Collection, ReadOptions, read_landmarks
 from mrfgwas.formats.shape_model import ShapeModel, write_shape_models
 from mrfgwas.formats.tsv import write_tsv
-from mrfgwas.settings import Settings
+from mrfgwas.settings import ONE_GROUP, Settings
 from mrfgwas.traits.pca import Components, Decomposition
 from mrfgwas.traits.procrustes import Alignment, align
 
@@ -174,5 +173,4 @@ def _shape_model(pcs: Components, n_dimensions: int, triangles: Ints) -> ShapeMo
 
 
 def _listed(ids: SampleIds, rows: Ints) -> str:
-    more = len(rows) - _MOST_NAMES
-    return ", ".join(map(ids.shown, rows[:_MOST_NAMES])) + (f" and {more:,} more" * (more > 0))
+    return first_few([ids.shown(row) for row in rows], _MOST_NAMES)

@@ -7,7 +7,7 @@ import typer
 
 from mrfgwas.cli import console
 from mrfgwas.cli.options import with_run_options
-from mrfgwas.settings import Settings
+from mrfgwas.settings import ONE_GROUP, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,6 +84,6 @@ def print_hits(hits: "pd.DataFrame") -> None:
     columns = ["RANK", "CHROM", "POS", "ID", "PVIM", "P_FWER", "SIGNIFICANT"]
     if hits["GENE"].notna().any():
         columns.append("GENE")
-    if (hits["GROUP"] != "all").any():
+    if (hits["GROUP"] != ONE_GROUP).any():
         columns.insert(0, "GROUP")
     console.print_result(hits, columns)

@@ -14,11 +14,10 @@ from mrfgwas.cohort.values import dummy_coded
 from mrfgwas.cohort.variables import Variables, read_variables
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import natural_key
-from mrfgwas.settings import Settings
+from mrfgwas.settings import ONE_GROUP, Settings
 
 logger = logging.getLogger(__name__)
 
-ONE_GROUP = "all"
 MIN_SAMPLES = 10
 MAX_GROUPS = 100
 

@@ -136,7 +136,7 @@ def with_columns(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
 
 def write_results(results: Results, destination: Destination) -> None:
     rows = {name: len(getattr(results, name)) for name in _TABLES}
-    manifest = {"format_version": RESULTS_VERSION} | results.manifest | {"rows": rows}
+    manifest = results.manifest | {"rows": rows}
     destination("json").write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
     destination("config.toml").write_text(config_text(results.manifest["settings"]), "utf-8")
     for name in (*_TABLES, "selected"):

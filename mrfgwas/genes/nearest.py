@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
 from mrfgwas.genes.builds import CONTIG_LENGTHS
 from mrfgwas.genes.catalogue import Genes
@@ -39,8 +39,8 @@ def check_contigs(genes: Genes, names: Iterable[str]) -> None:
     if placed and not any(map(genes.contig_for, placed)):
         raise InputError(
             f"no contig in common with the variants. The genes are on "
-            f"{_some(sorted(genes.by_contig, key=contig_sort_key))}; the variants on "
-            f"{_some(placed)}. Give --genes for the genotypes' genome build.",
+            f"{first_few(sorted(genes.by_contig, key=contig_sort_key))}; the variants on "
+            f"{first_few(placed)}. Give --genes for the genotypes' genome build.",
             genes.source,
         )
 
@@ -53,7 +53,7 @@ def check_fit(genes: Genes, chrom: Any, pos: Any) -> None:
     check_contigs(genes, contigs)
     if unknown := [name for name, contig in contigs.items() if contig is None]:
         logger.warning(
-            "%s has no genes on %s: variants there get none.", genes.source, _some(unknown)
+            "%s has no genes on %s: variants there get none.", genes.source, first_few(unknown)
         )
     reach = {contig: (name, last[name]) for name, contig in contigs.items() if contig}
     beyond = [contig for contig, (_, end) in reach.items() if end > _length(genes, contig)]
@@ -68,7 +68,7 @@ def check_fit(genes: Genes, chrom: Any, pos: Any) -> None:
             "%s, as at %s:%d. %s",
             genes.source,
             "the end" if genes.lengths else "the genes",
-            _some([reach[contig][0] for contig in beyond]),
+            first_few([reach[contig][0] for contig in beyond]),
             *reach[beyond[0]],
             f"They do fit {' and '.join(fitting)}." if fitting else "Check the genome build.",
         )
@@ -110,7 +110,3 @@ def _choose(table: pd.DataFrame, pos: Ints) -> tuple[Ints, Ints]:
     for gene in best_first[(first < stop)[best_first]][::-1]:
         chosen[first[gene] : stop[gene]] = gene
     return chosen, np.maximum(start[chosen] - pos, pos - end[chosen]).clip(min=0)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")

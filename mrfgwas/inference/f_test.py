@@ -9,6 +9,7 @@ from mrfgwas.genotypes.matrix import MISSING
 from mrfgwas.inference.saddlepoint import tilted_deviance
 from mrfgwas.prescreen.hubs import coded
 
+# Clear of the subnormal numbers, which R, awk and spreadsheets may read as 0 or as text.
 SMALLEST_P = 1e-300
 _FEWEST_IN_CLASS = 5
 

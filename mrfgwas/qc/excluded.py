@@ -12,9 +12,10 @@ import deflate
 import numpy as np
 
 from mrfgwas.arrays import Ints
+from mrfgwas.columns import Texts
 from mrfgwas.formats.atomic import published
 from mrfgwas.formats.tsv import MISSING, text_cells
-from mrfgwas.qc.sites import Sites, Texts, distinct
+from mrfgwas.qc.sites import Sites, distinct
 
 COLUMNS = ["CHROM", "POS", "ID", "GROUP", "REASON", "PROXY"]
 EVERY_GROUP = "all"

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Flags, Floats, Ints
-from mrfgwas.columns import Columns
+from mrfgwas.columns import Columns, Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
 from mrfgwas.qc.alleles import count_minor_allele, has_variance, minor_frequency
 from mrfgwas.qc.excluded import Section
 from mrfgwas.qc.order import NOT_PRUNED
 from mrfgwas.qc.pruning import Pruned, Pruner
-from mrfgwas.qc.sites import Sites, Texts
+from mrfgwas.qc.sites import Sites
 from mrfgwas.settings import Pruning
 
 GROUP_FILTERS = ("no_variance", "ld")

@@ -2,27 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mrfgwas.arrays import Flags, Ints
-from mrfgwas.columns import Columns
-
-Texts: TypeAlias = NDArray[np.object_]
+from mrfgwas.columns import SiteColumns, Texts
 
 
 @dataclass(frozen=True)
-class Sites(Columns):
-    chrom: Texts
-    pos: Ints
-    id: Texts
-    a1: Texts
-    a2: Texts
-    ref: Texts
-
+class Sites(SiteColumns):
     @classmethod
     def named(cls, variants: pd.DataFrame) -> Self:
         """An unnamed variant is called chrom:pos:a2:a1, but a known reference allele goes first."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import thread_map
@@ -135,7 +135,8 @@ def _report_input(tally: _Tally, forced_ids: set[str]) -> None:
     if tally.unplaced:
         log.warning(f"Variants with no chromosome or position, not pruned: {tally.unplaced:,}")
     if absent := forced_ids - tally.forced_ids:
-        log.warning(f"IDs in --force-include that match no usable variant: {_some(absent)}")
+        names = first_few(sorted(absent))
+        log.warning(f"IDs in --force-include that match no usable variant: {names}")
 
 
 def _report_group(where: str, group: QcGroup, tally: _Tally) -> None:
@@ -150,10 +151,5 @@ def _report_group(where: str, group: QcGroup, tally: _Tally) -> None:
         )
     log.info(f"QC kept {n_kept:,} of {n_input:,} variants{where} (dropped: {dropped})")
     if constant := tally.forced_ids - set(group.variants["ID"][group.variants["FORCED"]]):
-        log.warning(f"IDs in --force-include dropped for no variance{where}: {_some(constant)}")
-
-
-def _some(ids: set[str]) -> str:
-    shown = sorted(ids)[:5]
-    more = len(ids) - len(shown)
-    return ", ".join(shown) + (f" and {more:,} more" if more else "")
+        names = first_few(sorted(constant))
+        log.warning(f"IDs in --force-include dropped for no variance{where}: {names}")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from mrfgwas.errors import printable
 from mrfgwas.execution.store import Store
+from mrfgwas.settings import ONE_GROUP
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +90,7 @@ class Journal:
 
     @contextmanager
     def about(self, group: str, work: str) -> Iterator[None]:
-        if group != "all":
+        if group != ONE_GROUP:
             log.info("Group %s: %s", group, work)
         self.group = group
         try:
@@ -129,7 +130,7 @@ class _Listener(logging.Handler):
         self.journal = journal
 
     def emit(self, record: logging.LogRecord) -> None:
-        group = "" if self.journal.group in (None, "all") else self.journal.group
+        group = None if self.journal.group == ONE_GROUP else self.journal.group
         self.journal.messages.append(
             Message(record.levelno, record.getMessage(), record.name, group or "")
         )

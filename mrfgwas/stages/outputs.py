@@ -5,13 +5,14 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.atomic import Destination, check_prefix, published, with_suffix
 from mrfgwas.formats.config import settings_from_record
 from mrfgwas.formats.results import Results, read_results, write_results
 from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
 from mrfgwas.report import prose
 from mrfgwas.report.view import group_views
+from mrfgwas.settings import ONE_GROUP
 
 log = logging.getLogger(__name__)
 
@@ -45,15 +46,14 @@ def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
 def log_summary(results: Results) -> None:
     views, settings = group_views(results), results.manifest["settings"]
     for name, group in results.manifest["groups"].items():
-        where = "" if name == "all" else f" in group {name}"
+        where = "" if name == ONE_GROUP else f" in group {name}"
         log.info(
             f"Of {prose.count(group['variants'], 'variant')}{where}, "
             f"{prose.count(group['selected'], 'is', 'are')} above the cut and "
             f"{prose.count(group['significant'], 'is', 'are')} significant."
         )
         if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
-            more = f" and {len(hubs) - 3} more" if len(hubs) > 3 else ""
-            log.info(f"Interaction hubs{where}: {', '.join(hubs[:3])}{more}.")
+            log.info(f"Interaction hubs{where}: {first_few(hubs, 3)}.")
     if 0 < settings["hubs"] < max(view.loci["SIGNIFICANT"].sum() for view in views):
         log.info(
             f"Only the {settings['hubs']} strongest loci were scanned for partners, and more are "
@@ -72,7 +72,7 @@ def shape_models_for(
     stored = read_shape_models(path)
     models = {}
     for group in groups:
-        model = stored.get(group, stored.get("all"))
+        model = stored.get(group, stored.get(ONE_GROUP))
         if model is None:
             raise InputError(
                 f"there is no model for group '{group}', only for {', '.join(stored)}. Give "

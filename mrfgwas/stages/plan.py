@@ -13,7 +13,7 @@ from mrfgwas.execution.estimate import Estimate, Workload, estimate
 from mrfgwas.execution.store import Store
 from mrfgwas.formats.atomic import with_suffix
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.settings import Settings
+from mrfgwas.settings import ONE_GROUP, Settings
 from mrfgwas.stages.journal import Journal, with_notes
 from mrfgwas.stages.quality import Filtered, Quality
 from mrfgwas.traits.adjust import AdjustedTraits
@@ -54,7 +54,7 @@ class Task:
 
     @property
     def label(self) -> str:
-        where = "" if self.group == "all" else f" of group {self.group}"
+        where = "" if self.group == ONE_GROUP else f" of group {self.group}"
         if self.trees is not None:
             return f"trees {self.trees.start + 1}-{self.trees.stop}{where}"
         return f"permutation {(self.permutation or 0) + 1}{where}"

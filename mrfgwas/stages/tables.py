@@ -10,9 +10,8 @@ from mrfgwas.formats.results import (
     VARIANT_COLUMNS,
     with_columns,
 )
+from mrfgwas.inference.f_test import SMALLEST_P
 
-# Clear of the subnormal numbers, which R, awk and spreadsheets may read as 0 or as text.
-_SMALLEST_P = 1e-300
 _P_VALUES = ("p_cca", "p_nonadditive", "p_interaction", "p_pvim", "q_pvim", "p_fwer")
 _SCORES = ("rank", "pvim", "pvim_se", "screened", "selected", "significant")
 
@@ -21,7 +20,7 @@ def variant_table(sites: pd.DataFrame, found: Findings) -> pd.DataFrame:
     """`sites` has a row for each variant of the study, with its group and gene."""
     table = sites.assign(
         **{name.upper(): getattr(found, name) for name in _SCORES},
-        **{name.upper(): np.maximum(getattr(found, name), _SMALLEST_P) for name in _P_VALUES},
+        **{name.upper(): np.maximum(getattr(found, name), SMALLEST_P) for name in _P_VALUES},
         LOCUS=sites["ID"].reindex(found.lead).array,
         REF=sites["REF"].mask(sites["REF"] == ""),
     )
@@ -41,8 +40,8 @@ def interaction_table(sites: pd.DataFrame, found: Findings) -> pd.DataFrame:
         PVIM2=pairs.pvim_second,
         PVIM_JOINT=pairs.pvim_joint,
         PVIM_INTERACTIVE=pairs.pvim_interactive,
-        P_INTERACTION=np.maximum(pairs.p_interaction, _SMALLEST_P),
-        P_FWER=np.maximum(pairs.p_fwer, _SMALLEST_P),
+        P_INTERACTION=np.maximum(pairs.p_interaction, SMALLEST_P),
+        P_FWER=np.maximum(pairs.p_fwer, SMALLEST_P),
         SIGNIFICANT=pairs.significant,
         RANK=np.arange(1, len(pairs.first) + 1),
         TREES=pairs.trees,

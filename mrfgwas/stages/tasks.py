@@ -8,6 +8,7 @@ from itertools import groupby
 from mrfgwas import analysis
 from mrfgwas.forest import Forest, ImportanceSums
 from mrfgwas.progress import track
+from mrfgwas.settings import ONE_GROUP
 from mrfgwas.stages.journal import Cost, timed
 from mrfgwas.stages.plan import Plan, Task
 
@@ -60,7 +61,7 @@ def run_task(plan: Plan, task: Task) -> None:
 def run_tasks(plan: Plan, tasks: Sequence[Task]) -> None:
     for group, of_group in groupby(tasks, lambda task: task.group):
         worker = Worker(plan, group)
-        where = "" if group == "all" else f", group {group}"
+        where = "" if group == ONE_GROUP else f", group {group}"
         for is_forest, alike in groupby(of_group, lambda task: task.permutation is None):
             batch = list(alike)
             with track(("Trees" if is_forest else "Permutations") + where, len(batch)) as advance:

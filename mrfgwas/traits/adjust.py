@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mrfgwas.arrays import Floats, Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,6 @@ _NEGLIGIBLE_LENGTH = 1e-7
 _NEGLIGIBLE_VARIANCE = 1e-6
 # The chance that a cohort with normal traits has any sample named as an outlier.
 _OUTLIER_RATE = 1e-4
-_MOST_NAMES = 5
 
 
 @dataclass(frozen=True)
@@ -209,6 +208,4 @@ def _warn_of_outliers(outliers: Ints, names: Sequence[str] | None, ranked: bool)
 
 
 def _listed(indices: Ints, names: Sequence[str] | None) -> str:
-    shown = [f"#{i + 1}" if names is None else str(names[i]) for i in indices[:_MOST_NAMES]]
-    more = len(indices) - len(shown)
-    return ", ".join(shown) + (f" and {more:,} more" if more else "")
+    return first_few([f"#{i + 1}" if names is None else str(names[i]) for i in indices])

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.arrays import Flags, Floats, Ints
-from mrfgwas.columns import Columns
+from mrfgwas.columns import SiteColumns, Texts
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.calling import Decoded
-from mrfgwas.formats.genotypes.lines import Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
 MULTIALLELIC = "multiallelic"
@@ -30,15 +29,9 @@ _CALLS_DECODED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Sites(Columns):
+class Sites(SiteColumns):
     """The columns of a `VariantBlock` as plain arrays, which cost less than a frame to make."""
 
-    chrom: Texts
-    pos: Ints
-    id: Texts
-    a1: Texts
-    a2: Texts
-    ref: Texts
     info: Floats
     uncertain: Ints
     skip: Texts

@@ -15,10 +15,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mrfgwas.arrays import Floats, Ints
+from mrfgwas.columns import Texts
 from mrfgwas.formats.contigs import UNPLACED, normalise_contig
 from mrfgwas.formats.genotypes.base import Sites
 from mrfgwas.formats.genotypes.info_layouts import ScoreRows, no_scores, read_scores
-from mrfgwas.formats.genotypes.lines import Texts
 from mrfgwas.formats.genotypes.oxford import NO_NAME, infer_chromosomes
 
 Keys: TypeAlias = NDArray[np.uint64]

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
+from mrfgwas.columns import Texts
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import scan, vcf_sites
-from mrfgwas.formats.genotypes.lines import Fields, Lines, Texts, is_value, read_below_header
+from mrfgwas.formats.genotypes.lines import Fields, Lines, is_value, read_below_header
 from mrfgwas.formats.genotypes.streams import damaged
 
 _HEADINGS = {  # for each column, its names from the most to the least telling

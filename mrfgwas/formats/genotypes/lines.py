@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mrfgwas.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.columns import Texts
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import scan
 from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces, unpacked_size
@@ -20,7 +20,6 @@ from mrfgwas.formats.text import decode_blocks
 
 log = logging.getLogger(__name__)
 
-Texts: TypeAlias = NDArray[np.object_]
 
 CHUNK_BYTES = 2**21
 LONGEST_LINE = 2**27  # 128 MiB: over 250 bytes for each of half a million samples

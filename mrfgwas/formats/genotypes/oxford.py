@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mrfgwas.arrays import Ints
+from mrfgwas.columns import Texts
 from mrfgwas.formats.contigs import UNPLACED
 from mrfgwas.formats.genotypes.base import Batch, Sites, finish_batch
 from mrfgwas.formats.genotypes.calling import Decoded
-from mrfgwas.formats.genotypes.lines import Texts
 
 NO_NAME = ("", ".", "---", "NA")
 

@@ -81,7 +81,7 @@ def _round_values(
         carried, written = zero, simd.splat(np.int32(0), LANES)
         for row in range(size):
             value = simd.load(values, (row, lane), LANES) * scale
-            step = simd.convert(carried + value, np.int32) if row < size - 1 else written * -1
+            step = _nearest(carried + value) if row < size - 1 else written * -1
             simd.store(out, (row, lane), simd.convert(step, np.int16))
             written += step
             error = value - simd.convert(step, np.float32)
@@ -89,6 +89,13 @@ def _round_values(
             errors += error * error
             squares += value * value
     return float(scale), float(simd.total(squares)), float(simd.total(errors))
+
+
+@inner_inline
+def _nearest(values: simd.Lanes) -> simd.Lanes:
+    """Converting alone cuts towards zero. Twice the error would double the bounds' slack."""
+    shift = simd.splat(np.int32(2**15), LANES)
+    return simd.convert(values + np.float32(2**15 + 0.5), np.int32) - shift
 
 
 @inner_kernel

@@ -24,7 +24,7 @@ Rng = np.random.Generator
 
 N_TRAITS = 5
 # 19 permutations are the fewest that reach 5%, and the level is then exact.
-SETTINGS = Settings(trees=100, prescreen_min=100, partners=40, permutations=19, pairs=10)
+SETTINGS = Settings(trees=20, prescreen_min=100, partners=40, permutations=19, pairs=10)
 
 TRAITS: dict[str, Callable[[Shape, Rng], Floats]] = {
     "normal": lambda shape, rng: rng.normal(size=shape),

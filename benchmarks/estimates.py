@@ -24,9 +24,9 @@ from mrfgwas.stages.inputs import check_inputs
 CASES = {
     "permuted": ((1000,), 20_000, "--permutations 19"),
     "wide": ((1000,), 200_000, ""),
-    "unscreened": ((1000,), 200_000, "--prescreen none --trees 100"),
+    "unscreened": ((1000,), 200_000, "--prescreen none --trees 20"),
     "tall": ((10_000,), 20_000, "--pheno-name PC1-PC5"),
-    "biobank": ((50_000,), 10_000, "--trees 100 --permutations 1 --alpha 0.5"),
+    "biobank": ((50_000,), 10_000, "--trees 20 --permutations 1 --alpha 0.5"),
     "study": (GROUP_SIZES, N_VARIANTS, "--group sex"),
     "paper": (GROUP_SIZES, N_VARIANTS, "--group sex --preset paper"),
 }
@@ -59,7 +59,7 @@ def example_rows() -> Iterator[list[Any]]:
     cost = estimate(EXAMPLE, settings, EXAMPLE_THREADS)
     for part, seconds, memory_mib in [
         ("`plan`", cost.prepare_seconds, cost.memory_mib),
-        ("The 1,000 trees", settings.trees * cost.tree_seconds[0], cost.task_memory_mib),
+        ("The trees", settings.trees * cost.tree_seconds[0], cost.task_memory_mib),
         ("One permutation", cost.permutation_seconds[0], cost.task_memory_mib),
         ("All tasks", cost.task_seconds, cost.task_memory_mib),
         ("`merge`", cost.merge_seconds, cost.memory_mib),

@@ -31,7 +31,7 @@ Row = tuple[object, ...]
 
 DEEP = ForestParams(mtry=1 / 3, sample_fraction=0.632, min_leaf=5, max_depth=0)
 PAPER_RULE = replace(DEEP, per_node_whitening=True, exact_permutation=False)
-DEFAULT = replace(DEEP, mtry=Settings().mtry, max_depth=Settings().max_depth)
+SHALLOW = replace(DEEP, mtry=Settings().mtry, max_depth=Settings().max_depth)  # a default round
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Case:
 
 
 REFERENCE = Case()
-SCREENED = Case(n_features=1000, params=DEFAULT, n_trees=1000)
+SCREENED = Case(n_features=1000, params=SHALLOW, n_trees=1000)
 PEER_HEADER = "Forest", "mrfgwas, CPU ms a tree", "Peer", "Peer, CPU ms a tree", "Times faster"
 
 # The time of one tree is the difference between two forests, which leaves ranger's set-up out.
@@ -165,7 +165,7 @@ def others() -> Iterator[Row]:
     yield _beside_scikit_learn("5 traits", Case(n_traits=5))
     yield _beside_scikit_learn("200 traits", Case(n_traits=200, n_trees=5))
     yield _beside_scikit_learn("2,000 SNPs", Case(n_features=2000, n_trees=200))
-    yield _beside_scikit_learn("Default settings, 1,000 SNPs", SCREENED)
+    yield _beside_scikit_learn("A default round, 1,000 SNPs", SCREENED)
     yield _beside_scikit_learn("Continuous features", Case(continuous=True, n_trees=5))
 
 
@@ -184,7 +184,7 @@ def cpus() -> Iterator[Row]:
 def threads() -> Iterator[Row]:
     screened = replace(SCREENED, n_trees=4000)
     whole_task = replace(REFERENCE, n_trees=100)
-    for name, case in {"Reference": whole_task, "Default settings, 1,000 SNPs": screened}.items():
+    for name, case in {"Reference": whole_task, "A default round, 1,000 SNPs": screened}.items():
         one, two = (1000 * our_cost(case, count).wall for count in (1, 2))
         yield name, one, two, one / two
 
@@ -192,7 +192,7 @@ def threads() -> Iterator[Row]:
 def scaling() -> Iterator[Row]:
     """Work is the samples of all split nodes times the candidates, which grows as n log n p."""
     base = Case(n_features=9779)
-    genome = Case(n_features=453_273, params=DEFAULT, n_trees=10)
+    genome = Case(n_features=453_273, params=SHALLOW, n_trees=10)
     for case in base, replace(base, n_samples=14_520, n_trees=5), REFERENCE, genome:
         seconds = our_cost(case).cpu
         tracemalloc.start()
@@ -200,7 +200,10 @@ def scaling() -> Iterator[Row]:
         forest.importance(range(1), pairs=True, by_trait=True)
         peak = tracemalloc.get_traced_memory()[1] + case.features.packed.nbytes
         tracemalloc.stop()
-        nodes, mtry = forest.grow(range(5)).nodes, case.params.n_candidates(case.n_features)
+        nodes, mtry = (
+            next(forest.rounds(range(5))).trees.nodes,
+            case.params.n_candidates(case.n_features),
+        )
         work = (nodes["stop"] - nodes["start"])[nodes["feature"] != LEAF].sum() / 5 * mtry
         sizes = case.n_samples, case.n_features, mtry, case.params.max_depth or "any"
         yield *sizes, 1000 * seconds, 1e9 * seconds / work, peak / 2**20

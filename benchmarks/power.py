@@ -23,13 +23,15 @@ from mrfgwas.settings import Settings
 N_SAMPLES, N_VARIANTS = 1000, 20_000
 TOP = 15
 
-# Each changes one setting of the default.
+# Each changes the default in one way. Other rounds keep trees x rounds, and so the cost.
 ALTERNATIVES: list[dict[str, Any]] = [
     {},
-    {"trees": 250},
-    {"mtry": 0.1},
+    {"rounds": 1, "trees": 1000},
+    {"rounds": 10, "trees": 100},
+    {"trees": 50},
+    {"mtry": 0.3},
     {"max_depth": 2},
-    {"max_depth": 8},
+    {"max_depth": 6},
     {"partners": 0},
     {"split": "euclidean", "loss": "euclidean"},
 ]

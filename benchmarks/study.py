@@ -103,7 +103,7 @@ def study_rows(folder: Path, names: Sequence[str]) -> Iterator[list[Any]]:
 def scaling_rows(folder: Path) -> Iterator[list[Any]]:
     for n_samples, n_variants in SIZES:
         cohort = write_cohort(folder / "scaled", [n_samples], n_variants)
-        cost = run(cohort, folder / "scaling", ["--trees", "200"])
+        cost = run(cohort, folder / "scaling", ["--trees", "40"])
         found = recovery(cohort, folder / "scaling")
         yield [n_samples, n_variants, *cost, *found, stage_costs(folder / "scaling")]
 

@@ -33,7 +33,7 @@ from mrfgwas.formats.results import Results
 from mrfgwas.settings import Settings
 from mrfgwas.stages.inputs import check_inputs
 from mrfgwas.stages.plan import Plan, Task, work_store
-from mrfgwas.stages.prepare import TREES_PER_TASK
+from mrfgwas.stages.prepare import trees_per_task
 from mrfgwas.stages.resources import watch_memory, within_budget
 from mrfgwas.stages.tasks import pending, run_task, run_tasks
 from mrfgwas.version import __version__
@@ -190,7 +190,7 @@ def _task_seconds(plan: Plan, cost: Estimate) -> list[float]:
 
 def _array_size(cost: Estimate, settings: Settings) -> int:
     n_tasks = len(cost.tree_seconds) * (
-        ceil(settings.trees / TREES_PER_TASK) + settings.permutations
+        ceil(settings.trees / trees_per_task(settings)) + settings.permutations
     )
     return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), n_tasks, _MOST_INDICES)
 
@@ -206,7 +206,7 @@ def _jobs(
 
     planning = ["plan", folder / "config.toml", "--tasks", size]
     # Tasks are whole, so a share can exceed the mean by up to one of them.
-    batch = max(cost.tree_seconds) * min(settings.trees, TREES_PER_TASK)
+    batch = max(cost.tree_seconds) * trees_per_task(settings)
     longest = max(cost.permutation_seconds) if settings.permutations else batch
     share_seconds = cost.task_seconds / size + longest
     array = job("array", ["task", settings.out], cost.task_memory_mib, share_seconds)

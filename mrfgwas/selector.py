@@ -34,6 +34,8 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
     ----------
     n_estimators : int
         Number of trees.
+    n_rounds : int
+        Times that a tree is grown, each on what it has not yet explained. 1 gives plain trees.
     max_features : int or float
         Candidates at each node: a count, or a fraction of the features.
     max_samples : float
@@ -73,6 +75,7 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "n_estimators": [_COUNT],
+        "n_rounds": [_COUNT],
         "max_features": [_COUNT, Interval(RealNotInt, 0, 1, closed="right")],
         "max_samples": [Interval(Real, 0, 1, closed="neither")],
         "min_samples_leaf": [_COUNT],
@@ -90,12 +93,13 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
 
     def __init__(
         self,
-        n_estimators: int = 500,
+        n_estimators: int = 200,
         *,
-        max_features: float = 1 / 3,
+        n_rounds: int = 5,
+        max_features: float = 0.75,
         max_samples: float = 0.632,
         min_samples_leaf: int = 5,
-        max_depth: int | None = 6,
+        max_depth: int | None = 3,
         split: str = "whitened",
         loss: str = "whitened",
         shuffle: str = "exact",
@@ -107,6 +111,7 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_estimators = n_estimators
+        self.n_rounds = n_rounds
         self.max_features = max_features
         self.max_samples = max_samples
         self.min_samples_leaf = min_samples_leaf
@@ -137,15 +142,14 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
         outcomes = np.asarray(given, dtype=np.float64).reshape(len(table), -1)
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         with use_threads(effective_n_jobs(self.n_jobs)):
-            whiten = (self.split, self.loss) != ("euclidean", "euclidean") and np.ptp(
-                outcomes, 0
-            ).any()
+            params = self._forest_params(outcomes_vary=bool(np.ptp(outcomes, axis=0).any()))
+            whiten = params.whitened_splits or params.whitened_loss
             whitened = adjust_traits(outcomes).whitened if whiten else outcomes
             forest = Forest(
                 self._features(table),
-                outcomes if self.split == "euclidean" else whitened,
-                outcomes if self.loss == "euclidean" else whitened,
-                self._forest_params(),
+                whitened if params.whitened_splits else outcomes,
+                whitened if params.whitened_loss else outcomes,
+                params,
                 seed,
             )
             sums, self._predictor = forest.fit(range(self.n_estimators), outcomes)
@@ -172,7 +176,7 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
     def _finite_rule(self) -> bool | str:
         return "allow-nan" if self.genotypes else True
 
-    def _forest_params(self) -> ForestParams:
+    def _forest_params(self, outcomes_vary: bool) -> ForestParams:
         mtry = self.max_features
         return ForestParams(
             # The forest would read 1.0 as one candidate; here it means all of them.
@@ -182,6 +186,9 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
             max_depth=int(self.max_depth or 0),
             per_node_whitening=self.split == "paper",
             exact_permutation=self.shuffle == "exact",
+            rounds=int(self.n_rounds),
+            whitened_splits=outcomes_vary and self.split != "euclidean",
+            whitened_loss=outcomes_vary and self.loss != "euclidean",
         )
 
     def _features(self, table: Floats) -> PackedGenotypes | Floats:

@@ -29,6 +29,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "prescreen_max": 0,
         "partners": 0,
         "trees": 500,
+        "rounds": 1,
         "mtry": 1 / 3,
         "sample_fraction": 0.632,
         "min_leaf": 5,
@@ -166,15 +167,18 @@ class Settings(BaseModel):
         "Pre-screen", 100, "Best interaction partners of the hubs that join the forest."
     )
 
-    trees: Positive = _option("Forest", 1000, "Number of trees.")
+    trees: Positive = _option("Forest", 200, "Number of trees.")
+    rounds: Positive = _option(
+        "Forest", 5, "Times that a tree is grown, each on what it has not yet explained."
+    )
     mtry: float = _option(
-        "Forest", 0.3, "Candidates at each node: a count, or a fraction below 1.", gt=0
+        "Forest", 0.75, "Candidates at each node: a count, or a fraction below 1.", gt=0
     )
     sample_fraction: float = _option(
         "Forest", 0.632, "Share of samples drawn, without replacement, for a tree.", gt=0, lt=1
     )
     min_leaf: Positive = _option("Forest", 5, "Fewest samples in a leaf.")
-    max_depth: Count = _option("Forest", 4, "Most splits from root to leaf; 0 for no limit.")
+    max_depth: Count = _option("Forest", 3, "Most splits from root to leaf; 0 for no limit.")
     split: Literal["whitened", "paper", "euclidean"] = _option(
         "Forest", "whitened", "The split rule."
     )

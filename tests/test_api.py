@@ -22,7 +22,7 @@ def test_run_returns_what_the_command_writes(cli, small_cohort, tmp_path):
 
 def test_warnings_reach_the_caller(small_cohort, tmp_path):
     with pytest.warns(UserWarning, match="--trees"):
-        mrfgwas.run(bfile=small_cohort.bfile, pheno=small_cohort.pheno, trees=2, out=tmp_path / "a")
+        mrfgwas.run(bfile=small_cohort.bfile, pheno=small_cohort.pheno, trees=1, out=tmp_path / "a")
 
 
 def test_a_misspelt_option_is_an_input_error():

@@ -4,6 +4,7 @@ Each folder of tests/stored holds a small simulated cohort and a run on it, made
 brought in that format. Never edit or remake one: add a folder.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -38,6 +39,13 @@ def test_select_keeps_every_value(cli, old, tmp_path, no_figures):
         before, after = table(old, name), table(tmp_path / "new", name)
         assert len(before) > 0
         pd.testing.assert_frame_equal(after[before.columns], before)
+
+
+def test_select_records_the_forest_that_was_grown(cli, old, tmp_path, no_figures):
+    stored = json.loads(old.with_suffix(".json").read_text())["settings"]
+    cli("select", old, "--out", tmp_path / "new")
+    recorded = read_results(tmp_path / "new").manifest["settings"]
+    assert (recorded["trees"], recorded["rounds"]) == (stored["trees"], stored.get("rounds", 1))
 
 
 def test_report_draws_the_stored_shapes(cli, old):

@@ -27,7 +27,7 @@ from mrfgwas.inference.diagnostics import (
     check_stability,
 )
 from mrfgwas.inference.loci import clump
-from mrfgwas.inference.max_ratio import max_ratio_cuts, select
+from mrfgwas.inference.max_ratio import cut_height, max_ratio_cuts, select
 from mrfgwas.inference.permutation import NullImportance
 from mrfgwas.parallel import thread_map
 from mrfgwas.settings import Settings
@@ -59,7 +59,6 @@ class Findings:
     threshold: float | None  # the given threshold, or else the lowest PVIM selected
     inflation: float | None
     null_envelope: Floats  # (3, n_ranks): the 5%, 50% and 95% points of permuted PVIM, by rank
-    unstable: bool
 
 
 def analyse(study: Study, settings: Settings, n_groups: int = 1) -> Findings:
@@ -91,6 +90,7 @@ def conclude(
     if settings.threshold is None:
         check_room_for_cut(len(rows), n_variants, settings.top_fraction, settings.ratios)
         check_depth_of_cut(sums.pvim, cut)
+    check_stability(sums.pvim, sums.standard_error, settings.trees)
 
     p_pvim, q_pvim = _pvim_p_and_q(pvim, nulls, n_groups)
     multipliers = family.multipliers(_count_tests(scanned), n_groups, permuted=bool(nulls))
@@ -119,10 +119,9 @@ def conclude(
         trait_pvim=_trait_pvim(sums, rows, hit_rows),
         trait_slopes=allele_slopes(study.genotypes.take_variants(hit_rows), study.traits),
         cuts=max_ratio_cuts(sums.pvim, settings.top_fraction, settings.ratios),
-        threshold=_threshold(pvim[selected], settings),
+        threshold=cut_height(pvim[selected], settings.threshold),
         inflation=check_inflation(tests.p_cca),
         null_envelope=permutation.null_envelope(nulls),
-        unstable=check_stability(sums.pvim, sums.standard_error, settings.trees),
     )
 
 
@@ -181,9 +180,3 @@ def _locus_leads(study: Study, hits: Ints, p_fwer: Floats, settings: Settings) -
 def _trait_pvim(sums: ImportanceSums, rows: Ints, hits: Ints) -> Floats:
     place = np.minimum(np.searchsorted(rows, hits), len(rows) - 1)
     return np.where((rows[place] == hits)[:, None], sums.trait_pvim(place), 0.0)
-
-
-def _threshold(selected_pvim: Floats, settings: Settings) -> float | None:
-    if settings.threshold is None and len(selected_pvim):
-        return float(selected_pvim.min())
-    return settings.threshold

@@ -25,7 +25,8 @@ _SCAN = ("hubs", "clump_r2", "clump_kb")
 _SCREEN = (*_SCAN, "prescreen", "prescreen_min", "prescreen_max", "cv_folds", "partners", "loss")
 _FOREST = (
     *_SCREEN,
-    *("mtry", "sample_fraction", "min_leaf", "max_depth", "split", "missing_calls", "shuffle"),
+    *("rounds", "mtry", "sample_fraction", "min_leaf", "max_depth"),
+    *("split", "missing_calls", "shuffle"),
 )
 # Besides the study, each step's result depends on these settings alone.
 STEP_SETTINGS = {
@@ -116,8 +117,11 @@ def forest_on(
         max_depth=settings.max_depth,
         per_node_whitening=settings.split == "paper",
         exact_permutation=settings.shuffle == "exact",
+        rounds=settings.rounds,
+        whitened_splits=settings.split != "euclidean",
+        whitened_loss=settings.loss == "whitened",
     )
-    split_traits = traits.residuals if settings.split == "euclidean" else traits.whitened
+    split_traits = traits.whitened if params.whitened_splits else traits.residuals
     loss_traits = _loss_traits(traits, settings)
     return Forest(features, split_traits, loss_traits, params, derive_seed(seed, "forest"))
 

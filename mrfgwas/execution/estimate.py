@@ -9,6 +9,7 @@ from math import ceil, log2, sqrt
 
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
+from mrfgwas.forest.residuals import MOST_RESIDUALS
 from mrfgwas.genotypes.matrix import row_bytes
 from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
 
@@ -26,6 +27,8 @@ _DESCENT = 1.3e-5  # the LASSO's path, for each sample and padded trait
 _SPLIT = 8e-12  # one sample, candidate and padded trait, at one level of a tree
 _LEVEL = 3e-9  # the rest of a level, with its PVIM, while the traits fit in the cache
 _WHITEN = 3e-10  # a node under the paper's rule, for each cubed trait
+_SUBTRACT = 6e-9  # one residual, between two rounds
+_REWHITEN = 2e-10  # the same, for each trait
 
 # Bytes.
 _PROGRAM = 400 * MIB  # Python, its libraries, the kernels and the plots
@@ -183,7 +186,9 @@ class _Group:
         width = _padded(self.n_traits)
         slowdown = min(max(1, sqrt(8 * self.n_samples * width / MIB)), _MOST_SLOWDOWN)
         level = _SPLIT * candidates * (width + _CLASS_COST) + _LEVEL * width * slowdown
-        return self.n_in_bag * self.depth * level + whitening
+        one_round, n_rounds = self.n_in_bag * self.depth * level + whitening, self.settings.rounds
+        residuals = self.n_samples * width * (_SUBTRACT + _REWHITEN * self.n_traits)
+        return n_rounds * one_round + (n_rounds - 1) * residuals
 
     def working_bytes(self, threads: int) -> float:
         traits = 8 * 10 * (self.n_traits + self.n_covariates)  # float64, in several forms
@@ -195,12 +200,15 @@ class _Group:
         lasso = 4 * ((_ACTIVE + _NEWCOMERS) * min(threads, fits) + 16 * fits * self.n_traits)
         # The forest has the calls twice more: with the missing ones filled in, and by sample.
         forest = self.n_in_forest / 4 * 2
+        if self.settings.rounds > 1:  # float64 residuals in three forms, the old and the new
+            forest += threads * 48 * max(_padded(self.n_traits), MOST_RESIDUALS / self.n_samples)
         return self.n_samples * (traits + max(hubs, self.is_screened * lasso, forest))
 
     def result_bytes(self) -> float:
         """What the tasks leave: sums for the variants and pairs that trees use, and null PVIMs."""
-        settings, n_splits = self.settings, self.settings.trees * 2**self.depth
-        n_used = min(n_splits, self.n_in_forest * settings.trees / 100)
+        settings, n_grown = self.settings, self.settings.trees * self.settings.rounds
+        n_splits = n_grown * 2**self.depth
+        n_used = min(n_splits, self.n_in_forest * n_grown / 100)
         pairs = 20 * n_splits * self.depth / 2
         nulls = 8 * settings.permutations * min(n_splits, self.n_in_forest, _NULLS_KEPT)
         return 8 * n_used * (3 + self.n_traits) + pairs + nulls

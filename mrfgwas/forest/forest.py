@@ -1,8 +1,8 @@
 """The forest: features and traits in, importance and predictions out."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
+from math import ceil
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -12,8 +12,10 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.features import ContinuousFeatures, GenotypeFeatures, as_matrix
 from mrfgwas.forest.leaves import add_predictions, leaf_means
 from mrfgwas.forest.node import LANES, allocate_node
+from mrfgwas.forest.params import ForestParams
 from mrfgwas.forest.permutation import OutOfBag
-from mrfgwas.forest.sums import ImportanceSums, sum_by_key
+from mrfgwas.forest.residuals import MOST_RESIDUALS, STEP, Residuals
+from mrfgwas.forest.sums import ImportanceSums, Rises
 from mrfgwas.forest.trees import Trees, allocate_trees, draw_bags, grow_trees
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import spans, thread_map
@@ -23,38 +25,14 @@ from mrfgwas.seeds import derive_seed
 Result = TypeVar("Result")
 
 # A batch's size follows its work, never the threads: samples x candidates x traits at its roots.
-_BATCH_WORK = 500_000_000  # some 30 ms, against 1 ms of Python
+_BATCH_WORK = 500_000_000  # some 30 ms a round, against 1 ms of Python
 _LEAST_CANDIDATES, _LEAST_TRAITS = 100, 50  # stand for the costs that do not shrink with these
 _MOST_TREES = 64
 _BATCHES_HELD = 32
 
 
-@dataclass(frozen=True)
-class ForestParams:
-    """The defaults are the textbook regression forest. Those of a run are in `Settings`."""
-
-    mtry: float = 1 / 3  # candidates at each node: a count, or a fraction below 1
-    sample_fraction: float = 0.632  # drawn without replacement
-    min_leaf: int = 5
-    max_depth: int = 0  # 0 for no limit
-    per_node_whitening: bool = False  # the paper's split rule, in place of squared error
-    exact_permutation: bool = True  # the mean over all permutations, in place of one draw
-
-    def __post_init__(self) -> None:
-        sizes_valid = self.mtry > 0 and self.min_leaf >= 1 and self.max_depth >= 0
-        if not (sizes_valid and 0 < self.sample_fraction < 1):
-            raise ValueError(f"a value is out of range in {self}")
-
-    def n_candidates(self, n_features: int) -> int:
-        count = self.mtry if self.mtry >= 1 else max(1, round(self.mtry * n_features))
-        return min(int(count), n_features)
-
-    def n_in_bag(self, n_samples: int) -> int:
-        return min(max(1, round(self.sample_fraction * n_samples)), n_samples - 1)
-
-
 class Predictor(NamedTuple):
-    """Grown trees, with the means of the targets in their leaves."""
+    """Grown trees, with what each leaf adds to its tree's prediction."""
 
     batches: list[tuple[np.ndarray, Floats]]
     n_trees: int
@@ -66,6 +44,15 @@ class Predictor(NamedTuple):
         for nodes, means in self.batches:
             add_predictions(nodes, means, matrix, total)
         return total / self.n_trees
+
+
+class Round(NamedTuple):
+    """One round of a batch of trees, with the residuals that it met."""
+
+    trees: Trees
+    routed: OutOfBag
+    loss_traits: Floats
+    other_traits: Floats
 
 
 class Forest:
@@ -91,9 +78,12 @@ class Forest:
         self._mtry = params.n_candidates(self.n_features)
         self._n_split_traits, self._n_loss_traits = split_traits.shape[1], loss_traits.shape[1]
         self._loss_traits = self._padded(loss_traits)
-        self._split_traits = self._padded(split_traits)
-        # No rule depends on the scale, and at this one no square overflows float32.
-        self._split_traits /= np.abs(self._split_traits).max() or 1
+        self._split_traits = self._loss_traits
+        if not (params.whitened_splits and params.whitened_loss and split_traits is loss_traits):
+            self._split_traits = self._padded(split_traits)
+        if not params.whitened_splits:
+            # No rule depends on the scale, and at this one no square overflows float32.
+            self._split_traits /= np.abs(self._split_traits).max() or 1
         self._features = (
             GenotypeFeatures(features, self._mtry)
             if isinstance(features, PackedGenotypes)
@@ -111,21 +101,50 @@ class Forest:
         if isinstance(by_trait, bool):
             by_trait = self._loss_traits[:, : self._n_loss_traits if by_trait else 0]
         n_traits, traits = by_trait.shape[1], self._padded(by_trait)
-        parts = self._map(lambda batch: self._score(batch, pairs, traits, n_traits), trees)
-        return _combine_in_groups(parts)
+
+        def score(batch: range) -> ImportanceSums:
+            rises = [self._score(grown, pairs, n_traits) for grown in self.rounds(batch, traits)]
+            return ImportanceSums.of_rounds(rises, self.n_features, len(batch))
+
+        return _combine_in_groups(self._map(score, trees))
 
     def fit(self, trees: range, targets: Floats) -> tuple[ImportanceSums, Predictor]:
         """Sum the trees' PVIM, and keep them to predict `targets` (n_samples, n_targets)."""
         padded = self._padded(targets)
 
-        def keep(batch: Trees) -> tuple[ImportanceSums, tuple[np.ndarray, Floats]]:
-            means = leaf_means(batch, padded)[:, : targets.shape[1]]
-            return self._score(batch, False, padded, 0), (batch.nodes.copy(), means.copy())
+        # The last round takes its whole step, so that nothing is left over.
+        steps = [STEP] * (self.params.rounds - 1) + [1.0]
+
+        def keep(batch: range) -> tuple[ImportanceSums, list[tuple[np.ndarray, Floats]]]:
+            rises, kept = [], []
+            for step, grown in zip(steps, self.rounds(batch, padded), strict=True):
+                rises.append(self._score(grown, False, 0))
+                means = leaf_means(grown.trees, grown.other_traits)[:, : targets.shape[1]]
+                kept.append((grown.trees.nodes.copy(), step * means))
+            return ImportanceSums.of_rounds(rises, self.n_features, len(batch)), kept
 
         parts, batches = zip(*self._map(keep, trees), strict=True)
-        return _combine_in_groups(iter(parts)), Predictor(list(batches), len(trees))
+        return _combine_in_groups(iter(parts)), Predictor([*chain(*batches)], len(trees))
 
-    def grow(self, trees: range) -> Trees:
+    def rounds(self, trees: range, other_traits: Floats | None = None) -> Iterator[Round]:
+        """Grow these trees round by round. The padded `other_traits` only follow along."""
+        params = self.params
+        if other_traits is None:
+            other_traits = np.empty((self.n_samples, 0))
+        loss = split = Residuals(self._loss_traits, self._n_loss_traits, params.whitened_loss)
+        if self._split_traits is not self._loss_traits:
+            split = Residuals(self._split_traits, self._n_split_traits, params.whitened_splits)
+        other = Residuals(other_traits, other_traits.shape[1], whiten=False)
+        for number in range(params.rounds):
+            batch = self._grow(trees, number, split.values)
+            routed = OutOfBag(batch, self._features.matrix)
+            yield Round(batch, routed, loss.values, other.values)
+            if number + 1 < params.rounds:
+                leaves = routed.all_leaves()
+                for residuals in {split, loss, other}:
+                    residuals.subtract(batch, leaves)
+
+    def _grow(self, trees: range, number: int, traits: Floats) -> Trees:
         params, mtry, n_traits = self.params, self._mtry, self._n_split_traits
         n_in_bag = params.n_in_bag(self.n_samples)
         max_depth = min(params.max_depth or n_in_bag, n_in_bag)
@@ -133,10 +152,12 @@ class Forest:
         keys = np.array([derive_seed(self.seed, "tree", tree) for tree in trees], dtype=np.int64)
         batch = allocate_trees(keys, self.n_samples, n_in_bag, 2 * max_leaves)
         draw_bags(batch, _bit_set(self.n_samples))
+        if number:  # the same bag, so that its other samples stay unseen, but new candidates
+            keys[:] = [derive_seed(self.seed, "tree", tree, number) for tree in trees]
         n_nodes = grow_trees(
             batch,
             self._features.matrix,
-            self._split_traits,
+            traits,
             n_traits,
             max_depth,
             allocate_node(n_in_bag, n_traits, params.per_node_whitening, params.min_leaf),
@@ -147,38 +168,38 @@ class Forest:
         )
         return batch._replace(nodes=batch.nodes[:n_nodes])
 
-    def _map(self, function: Callable[[Trees], Result], trees: range) -> Iterator[Result]:
+    def _map(self, function: Callable[[range], Result], trees: range) -> Iterator[Result]:
         if not trees:
             raise ValueError("there are no trees to grow")
-        n_traits = max(self._n_split_traits, self._n_loss_traits, _LEAST_TRAITS)
-        work = self.n_samples * (self._mtry + _LEAST_CANDIDATES) * n_traits
-        size = min(max(1, _BATCH_WORK // work), _MOST_TREES)
-        batches = [trees[span] for span in spans(len(trees), size)]
+        n_batches = ceil(len(trees) / self._largest_batch())
+        batches = [trees[span] for span in spans(len(trees), ceil(len(trees) / n_batches))]
         with track("Growing trees", len(trees)) as advance:
-            results = thread_map(lambda batch: function(self.grow(batch)), batches)
+            results = thread_map(function, batches)
             for batch, result in zip(batches, results, strict=True):
                 advance(len(batch))
                 yield result
 
-    def _score(self, batch: Trees, pairs: bool, traits: Floats, n_traits: int) -> ImportanceSums:
-        routed, exact = OutOfBag(batch, self._features.matrix), self.params.exact_permutation
-        rises = routed.rises(self._loss_traits, exact, by_trait=False)[:, 0]
+    def _largest_batch(self) -> int:
+        n_traits = max(self._n_split_traits, self._n_loss_traits, _LEAST_TRAITS)
+        work = self.n_samples * (self._mtry + _LEAST_CANDIDATES) * n_traits
+        size = min(_BATCH_WORK // work, _MOST_TREES)
+        if self.params.rounds > 1:
+            size = min(size, MOST_RESIDUALS // self._loss_traits.size)
+        return max(1, size)
+
+    def _score(self, grown: Round, pairs: bool, n_traits: int) -> Rises:
+        routed, exact = grown.routed, self.params.exact_permutation
+        rises = routed.rises(grown.loss_traits, exact, by_trait=False)[:, 0]
         trait_rises: Floats = np.empty((len(rises), 0))
         if n_traits:
-            trait_rises = routed.rises(traits, exact, by_trait=True)[:, :n_traits]
+            trait_rises = routed.rises(grown.other_traits, exact, by_trait=True)[:, :n_traits]
         keys: Ints = np.empty(0, np.int64)
         excess: Floats = np.empty(0)
         if pairs:
-            tree, one, other, excess = routed.pair_rises(self._loss_traits)
+            tree, one, other, excess = routed.pair_rises(grown.loss_traits)
             keys = np.minimum(one, other) * self.n_features + np.maximum(one, other)
-            keys, excess = sum_by_key(keys * len(batch.keys) + tree, excess)
-            keys //= len(batch.keys)
-        return ImportanceSums(
-            self.n_features,
-            len(batch.keys),
-            *sum_by_key(routed.features, rises, rises**2, trait_rises),
-            *sum_by_key(keys, excess, np.ones(len(keys), np.int32)),
-        )
+            keys = keys * len(grown.trees.keys) + tree
+        return Rises(routed.uses, rises, trait_rises, keys, excess)
 
     def _padded(self, traits: Floats) -> Floats:
         if len(traits) != self.n_samples or not np.isfinite(traits).all():

@@ -14,7 +14,7 @@ from mrfgwas.jit import kernel
 
 def leaf_means(trees: Trees, traits: Floats) -> Floats:
     """The mean of padded `traits` over each leaf's own samples, by node."""
-    means = simd.aligned_zeros((len(trees.nodes), traits.shape[1]), np.float64)
+    means = simd.aligned_zeros((len(trees.nodes), traits.shape[2]), np.float64)
     _fill_means(trees, traits, means)
     return means
 
@@ -25,11 +25,21 @@ def _fill_means(trees: Trees, traits: Floats, means: Floats) -> None:
         node = trees.nodes[index]
         if node.feature == LEAF:
             samples = trees.in_bag[node.tree, node.start : node.stop]
-            for lane in range(0, traits.shape[1], LANES):
+            entry = min(node.tree, len(traits) - 1)
+            for lane in range(0, traits.shape[2], LANES):
                 total = simd.splat(0.0, LANES)
                 for row in range(len(samples)):
-                    total += simd.load(traits, (samples[row], lane), LANES)
+                    total += simd.load(traits, (entry, samples[row], lane), LANES)
                 simd.store(means, (index, lane), total * (1 / len(samples)))
+
+
+@kernel
+def mark_in_bag_leaves(trees: Trees, leaves: Ints) -> None:
+    for index in range(len(trees.nodes)):
+        node = trees.nodes[index]
+        if node.feature == LEAF:
+            for place in range(node.start, node.stop):
+                leaves[node.tree, trees.in_bag[node.tree, place]] = index
 
 
 @inner_inline

@@ -19,7 +19,7 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.forest.draws import ONE, bit, draw_permutation, first_bits, signed
 from mrfgwas.forest.features import Matrix
 from mrfgwas.forest.inner import inner_inline, inner_kernel
-from mrfgwas.forest.leaves import leaf_means, mark_left_turns
+from mrfgwas.forest.leaves import leaf_means, mark_in_bag_leaves, mark_left_turns
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import PERMUTATIONS, ROOT, Trees, node_key
@@ -31,7 +31,7 @@ _EVERYONE = np.uint64(2**64 - 1)
 class _Errors(NamedTuple):
     """What it takes to measure a sample's error in its own leaf and in another."""
 
-    traits: Floats  # (samples, lanes)
+    traits: Floats  # (trees or 1, samples, lanes)
     means: Floats  # (nodes, lanes)
     out_of_bag: Ints  # (trees, samples)
     own_leaf: Ints  # the same shape
@@ -67,15 +67,22 @@ class OutOfBag:
         # A slot gathers the rises of one feature in one tree, however many nodes split on it.
         splits = np.flatnonzero(nodes["feature"] != LEAF)
         uses = nodes["tree"][splits] * len(matrix) + nodes["feature"][splits]
-        uses, slots = np.unique(uses, return_inverse=True)
-        self.features = uses % len(matrix)  # of each slot
+        self.uses, slots = np.unique(uses, return_inverse=True)  # tree * n_features + feature
         self._slots = np.zeros(len(nodes), np.int64)
         self._slots[splits] = slots
         self._splits_by_slot = splits[np.argsort(slots, kind="stable")]
 
+    def all_leaves(self) -> Ints:
+        """The leaf of every sample, in the bag or not: (trees, samples)."""
+        trees = self._trees
+        leaves = np.empty((len(trees.keys), trees.in_bag.shape[1] + self._n_samples), np.uint32)
+        mark_in_bag_leaves(trees, leaves)
+        np.put_along_axis(leaves, trees.out_of_bag, self._own_leaf, axis=1)
+        return leaves
+
     def rises(self, traits: Floats, exact: bool, by_trait: bool) -> Floats:
-        """The rise for each of `features`: one column, or one for each lane of `traits`."""
-        out = np.zeros((len(self.features), traits.shape[1] if by_trait else 1))
+        """The rise for each of `uses`: one column, or one for each lane of `traits`."""
+        out = np.zeros((len(self.uses), traits.shape[2] if by_trait else 1))
         nodes, errors = self._trees.nodes, self._errors(traits)
         if exact:
             _add_mean_rises(nodes, self._turns, self._slots, errors, self._path, out)
@@ -165,7 +172,8 @@ def _share_meeting(path: _Path, first: int, second: int, n_samples: int) -> floa
 def _rise_by_lane(errors: _Errors, tree: int, place: int, leaf: int, lane: int) -> simd.Lanes:
     """The change in squared error when a sample moves from its own leaf to this one."""
     at = np.uint64(tree), np.uint64(place)
-    actual = simd.load(errors.traits, (errors.out_of_bag[at], lane), LANES)
+    entry = min(tree, len(errors.traits) - 1)
+    actual = simd.load(errors.traits, (entry, errors.out_of_bag[at], lane), LANES)
     before = actual - simd.load(errors.means, (errors.own_leaf[at], lane), LANES)
     after = actual - simd.load(errors.means, (leaf, lane), LANES)
     return after * after - before * before
@@ -174,7 +182,7 @@ def _rise_by_lane(errors: _Errors, tree: int, place: int, leaf: int, lane: int) 
 @inner_inline
 def _rise(errors: _Errors, tree: int, place: int, leaf: int) -> float:
     rise = simd.splat(0.0, LANES)
-    for lane in range(0, errors.traits.shape[1], LANES):
+    for lane in range(0, errors.traits.shape[2], LANES):
         rise += _rise_by_lane(errors, tree, place, leaf, lane)
     return simd.total(rise)
 

@@ -19,6 +19,16 @@ class PairScores(NamedTuple):
     trees: Ints  # in how many they share a path
 
 
+class Rises(NamedTuple):
+    """What one round of a batch of trees adds. A key may be listed more than once."""
+
+    uses: Ints  # tree * n_features + feature
+    rises: Floats
+    trait_rises: Floats
+    pair_uses: Ints  # (first * n_features + second) * n_trees + tree
+    pair_rises: Floats
+
+
 @dataclass(frozen=True)
 class ImportanceSums:
     """Only features and pairs that the trees use are listed, so the size follows the trees."""
@@ -32,6 +42,19 @@ class ImportanceSums:
     pairs: Ints  # first * n_features + second, rising; empty unless asked for
     pair_totals: Floats  # of the joint rise less both single ones
     pair_trees: Ints
+
+    @classmethod
+    def of_rounds(cls, rounds: Iterable[Rises], n_features: int, n_trees: int) -> Self:
+        """A tree's rounds are added up first: they share a bag, so only trees are independent."""
+        joined = Rises(*map(np.concatenate, zip(*rounds, strict=True)))
+        uses, rises, trait_rises = sum_by_key(joined.uses, joined.rises, joined.trait_rises)
+        pair_uses, excess = sum_by_key(joined.pair_uses, joined.pair_rises)
+        return cls(
+            n_features,
+            n_trees,
+            *sum_by_key(uses % n_features, rises, rises**2, trait_rises),
+            *sum_by_key(pair_uses // n_trees, excess, np.ones(len(excess), np.int32)),
+        )
 
     @classmethod
     def combine(cls, parts: Iterable["ImportanceSums"]) -> Self:

@@ -71,10 +71,13 @@ def grow_trees(
     marks: Ints,
     spare: Ints,
 ) -> int:
-    """Grow each tree on its bag, depth first, and return the number of nodes in all."""
+    """Grow each tree on its bag, depth first, and return the number of nodes in all.
+
+    Here as in every kernel, `traits` is (trees, samples, lanes), or has one entry for all trees.
+    """
     nodes, count = trees.nodes, 0
     for tree in range(len(trees.keys)):
-        root, key = count, trees.keys[tree]
+        root, key, own_traits = count, trees.keys[tree], traits[min(tree, len(traits) - 1)]
         parent, start, stop = ROOT, 0, trees.in_bag.shape[1]
         while True:
             node, samples = nodes[count], trees.in_bag[tree, start:stop]
@@ -82,7 +85,7 @@ def grow_trees(
             node.depth = 0 if parent == ROOT else nodes[parent].depth + 1
             node.feature, node.threshold, node.right = LEAF, 0.0, 0
             if node.depth < max_depth and len(samples) >= 2 * node_traits.min_leaf:
-                n_dims = prepare_node(node_traits, traits, n_traits, samples, len(candidates))
+                n_dims = prepare_node(node_traits, own_traits, n_traits, samples, len(candidates))
                 if n_dims != CONSTANT:
                     draw_subset(
                         node_key(key, CANDIDATES, count - root), len(matrix), marks, candidates

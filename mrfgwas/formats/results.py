@@ -181,6 +181,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     except ValidationError as error:
         place = "/".join(map(str, error.errors()[0]["loc"]))
         raise InputError(f"the manifest is damaged at {place}. Repeat the run.", path) from None
+    manifest["settings"].setdefault("rounds", 1)  # a run that names none grew plain trees
     return manifest
 
 

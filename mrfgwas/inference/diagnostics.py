@@ -41,22 +41,21 @@ def is_inflated(inflation: float, n_tests: int) -> bool:
     return inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(n_tests))
 
 
-def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> bool:
-    """Whether other trees would reorder the top ranks; if so, warn and say how many would do."""
+def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> None:
+    """Warn if other trees would reorder the top ranks, and say how many would do."""
     top = np.argsort(-pvim, kind="stable")[:_TOP_RANKS]
     top = top[pvim[top] > 0]
     if not len(top):
-        return False
+        return
     # Weighting by PVIM keeps noise at the foot of the list from outvoting clear leaders.
     error = standard_error[top].sum() / pvim[top].sum() if n_trees > 1 else 1.0
     if error <= _LARGEST_RELATIVE_ERROR:
-        return False
+        return
     enough = 100 * math.ceil(2 * n_trees * (error / _LARGEST_RELATIVE_ERROR) ** 2 / 100)
     log.warning(
         "The top ranks are unstable: their PVIM varies by %.0f%% with the seed. Try --trees %d",
         *(100 * error, enough),
     )
-    return True
 
 
 def check_room_for_cut(n_screened: int, n_variants: int, top_fraction: float, ratios: int) -> None:

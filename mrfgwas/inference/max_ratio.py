@@ -30,3 +30,10 @@ def select(
     if not len(cuts):
         return np.zeros(len(scores), dtype=bool)
     return scores >= np.sort(scores)[-cuts[-1]]
+
+
+def cut_height(selected_scores: Floats, threshold: float | None) -> float | None:
+    """The threshold if one was given, or else the lowest score selected, if any."""
+    if threshold is None and len(selected_scores):
+        return float(selected_scores.min())
+    return threshold

@@ -10,6 +10,7 @@ from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.prescreen.lasso_design import standardise
 from mrfgwas.prescreen.lasso_path import cross_validate
 from mrfgwas.seeds import random_stream
+from mrfgwas.traits.adjust import regress_out
 
 _TIED = 1 - 1e-5  # pulls that differ by float32 rounding alone
 
@@ -44,7 +45,7 @@ def lasso_screen(
     """
     fold_of = assign_folds(len(traits), folds, seed)
     design = standardise(features, basis)
-    traits = traits - basis @ (basis.T @ traits)
+    traits = regress_out(basis, traits)
     unit = float(np.sqrt(np.mean(traits**2))) or 1.0  # keeps any units within float32's range
     traits = np.ascontiguousarray(traits / unit, dtype=np.float32)
 

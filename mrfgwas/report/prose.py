@@ -108,6 +108,11 @@ def _forest(settings: Record) -> Iterator[str]:
         f"{f'a depth of at most {depth}' if depth else 'no limit on depth'}. Splits were chosen "
         f"by {_SPLIT_RULES[settings['split']]}."
     )
+    if settings["rounds"] > 1:
+        yield (
+            f"Each tree was grown in {settings['rounds']} rounds, each on the residuals of those "
+            "before, and their importances were added."
+        )
     shuffle = {"exact": "averaged over all permutations", "random": "with one permutation a tree"}
     yield (
         "Variants were ranked by out-of-bag permutation importance (PVIM) on the "

@@ -26,7 +26,7 @@ from mrfgwas.traits.adjust import adjust_traits
 log = logging.getLogger(__name__)
 
 # Fixed, so that the order of sums, and so the result's bytes, never depend on how a run is spread.
-TREES_PER_TASK = 100
+_ROUNDS_PER_TASK = 100  # of all its trees together
 
 
 def prepare_group(
@@ -65,9 +65,13 @@ def prepare_group(
     return GroupPlan(filtered, design_key, scan_key, screen_key, genes_key)
 
 
+def trees_per_task(settings: Settings) -> int:
+    return min(settings.trees, max(1, _ROUNDS_PER_TASK // settings.rounds))
+
+
 def tasks_of(name: str, group: GroupPlan, settings: Settings) -> Iterator[Task]:
     forest_key = _key("grow", group.design_key, settings)
-    for batch in spans(settings.trees, TREES_PER_TASK):
+    for batch in spans(settings.trees, trees_per_task(settings)):
         trees = range(batch.start, batch.stop)
         yield Task(make_key("trees", forest_key, trees), name, trees=trees)
     null_key = _key("null_importance", group.design_key, settings)

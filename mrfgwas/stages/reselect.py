@@ -11,7 +11,7 @@ from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
 from mrfgwas.formats.config import resolve_settings, settings_from_record, settings_record
 from mrfgwas.formats.results import Results, read_results
-from mrfgwas.inference.max_ratio import max_ratio_cuts, select
+from mrfgwas.inference.max_ratio import cut_height, max_ratio_cuts, select
 from mrfgwas.settings import Settings
 from mrfgwas.stages.outputs import RUN_SUFFIXES, log_summary, write_with_report
 
@@ -59,10 +59,9 @@ def _cut(variants: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame, dict
     selected = variants.index.isin(chosen.index)
     significant = variants["P_FWER"] <= settings.alpha
     locus = variants["LOCUS"].where(selected | significant)
-    lowest = float(chosen.min()) if len(chosen) else None
     return variants.assign(SELECTED=selected, SIGNIFICANT=significant, LOCUS=locus), {
         "selected": len(chosen),
         "significant": int(significant.sum()),
         "cuts": max_ratio_cuts(*rule).tolist(),
-        "threshold": lowest if settings.threshold is None else settings.threshold,
+        "threshold": cut_height(chosen.to_numpy(), settings.threshold),
     }

@@ -135,6 +135,7 @@ OTHER_VALUES = {
     "partners": 2,
     "loss": "euclidean",
     "trees": 7,
+    "rounds": 2,
     "mtry": 0.5,
     "sample_fraction": 0.5,
     "min_leaf": 30,
@@ -170,9 +171,9 @@ def test_a_step_depends_only_on_the_settings_that_it_declares(study, step):
 
 
 def test_few_trees_draw_a_warning_and_enough_do_not(study, caplog):
-    assert not analysis.analyse(study, Settings(**SMALL | {"trees": 500})).unstable
+    analysis.analyse(study, Settings(**SMALL | {"trees": 500, "mtry": 0.1}))
     assert "Try --trees" not in caplog.text
-    assert analysis.analyse(study, Settings(**SMALL | {"trees": 5})).unstable
+    analysis.analyse(study, Settings(**SMALL | {"trees": 5, "mtry": 0.1}))
     assert "Try --trees" in caplog.text
 
 

@@ -25,8 +25,7 @@ prescreen-min = 30
 partners = 10
 hubs = 2
 cv-folds = 2
-trees = 210
-max-depth = 3
+trees = 42
 permutations = 3
 alpha = 0.5
 """

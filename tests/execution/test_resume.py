@@ -174,10 +174,10 @@ def test_more_trees_and_permutations_add_to_those_done(cli, config, out, tables,
         cli("run", config, "--out", out, "--trees", trees, "--permutations", permutations)
         return {label.partition(" of ")[0] for label in started}
 
-    assert run(100, 0) == {"trees 1-100"}
-    assert {label for label in run(210, 3) if "trees" in label} == {
-        "trees 101-200",
-        "trees 201-210",
+    assert run(20, 0) == {"trees 1-20"}
+    assert {label for label in run(42, 3) if "trees" in label} == {
+        "trees 21-40",
+        "trees 41-42",
     }
     assert tables(out) == expected
-    assert run(210, 4) == {"permutation 4"}
+    assert run(42, 4) == {"permutation 4"}

@@ -25,7 +25,7 @@ def assert_close(actual, expected, problem):
 
 def check_against(problem, permutations_of):
     forest, features = problem.forest(), range(len(problem.values))
-    trees, sums = forest.grow(range(2)), forest.importance(range(2), by_trait=True)
+    trees, sums = problem.grow(2), forest.importance(range(2), by_trait=True)
     rises = np.array(
         [
             [
@@ -61,7 +61,7 @@ def test_random_pvim_uses_one_permutation_for_each_tree_and_feature(problem):
 
 def check_pairs(problem, n_trees):
     forest, n_features = problem.forest(), len(problem.values)
-    trees = forest.grow(range(n_trees))
+    trees = problem.grow(n_trees)
     scores = forest.importance(range(n_trees), pairs=True).pair_scores
     listed = {(first, second): rest for first, second, *rest in zip(*scores, strict=True)}
     assert {pair: rest[2] for pair, rest in listed.items()} == twins.pairs_on_a_path(trees)
@@ -111,7 +111,7 @@ def test_splits_losses_and_reports_can_use_different_traits():
     rng = np.random.default_rng(3)
     split, loss, other = (rng.normal(size=(80, n_traits)) for n_traits in (2, 3, 18))
     problem = Problem(random_values("genotypes", 4, 80, rng), split, ForestParams(2))
-    trees = problem.forest().grow(range(1))
+    trees = problem.grow(1)
     forest = Forest(problem.features, split, loss, problem.params, problem.seed)
     sums = forest.importance(range(1), by_trait=other)
 
@@ -184,7 +184,7 @@ def test_a_forest_without_splits_gives_zeros(n_features, spread, min_leaf):
 @settings(max_examples=20)
 def test_predictions_are_the_mean_over_trees(problem):
     forest, new = problem.forest(), problem.values[:, ::-1][:, :3].copy()
-    trees = forest.grow(range(3))
+    trees = problem.grow(3)
     expected = np.mean([twins.predict(problem, trees, tree, new) for tree in range(3)], axis=0)
     predictor = forest.fit(range(3), problem.traits)[1]
     np.testing.assert_allclose(

@@ -15,26 +15,9 @@ from tests.forest.twins import Problem, problems, random_traits, random_values
 
 
 def check_trees(problem, n_trees=1):
-    params, trees = problem.params, problem.forest().grow(range(n_trees))
-    for in_bag, held_out in zip(trees.in_bag, trees.out_of_bag, strict=True):
-        assert sorted([*in_bag, *held_out]) == list(range(len(problem.traits)))
-    for index, node in enumerate(trees.nodes):
-        samples = trees.in_bag[node["tree"], node["start"] : node["stop"]]
-        traits, candidates = problem.traits[samples], twins.candidates_of(problem, trees, index)
-        splits = twins.all_splits(problem, candidates, samples)
-        at_limit = 0 < params.max_depth == node["depth"]
-        must_stop = at_limit or len(splits) == 0 or (traits == traits[0]).all()
-        assert (node["feature"] == LEAF) == must_stop
-        if must_stop:
-            continue
-        assert node["feature"] in candidates
-        left = twins.goes_left(problem, node, problem.values[node["feature"], samples])
-        assert (splits == left).all(axis=1).any()
-        assert np.flatnonzero(left).tolist() == list(range(left.sum()))
-        assert trees.nodes[index + 1]["stop"] == node["start"] + left.sum()
-        assert trees.nodes[node["right"]]["start"] == node["start"] + left.sum()
-        costs, whole = twins.split_costs(traits, [left, *splits], params.per_node_whitening)
-        assert costs[0] - costs.min() <= 2e-5 * (whole - costs.min()) + 1e-12 * whole
+    trees = problem.grow(n_trees)
+    for tree in range(n_trees):
+        twins.check_splits(problem, trees, tree)
     return trees
 
 
@@ -72,7 +55,7 @@ def test_sums_cannot_overflow_when_a_class_holds_every_positive_value(n_samples)
     calls = random_values("genotypes", 5, n_samples, rng)
     calls[3] = np.arange(n_samples) % 2
     traits = np.repeat(calls[3, :, None], 50, axis=1).astype(float)
-    trees = Problem(calls, traits, ForestParams(mtry=5)).forest().grow(range(3))
+    trees = Problem(calls, traits, ForestParams(mtry=5)).grow(3)
     assert trees.nodes["feature"].tolist() == [3, LEAF, LEAF] * 3
 
 
@@ -94,7 +77,7 @@ def test_the_euclidean_tree_is_scikit_learns():
     values = rng.normal(size=(8, 400)).astype(np.float32).astype(float)
     problem = Problem(values, rng.normal(size=(400, 4)), ForestParams(8, min_leaf=10, max_depth=0))
     forest = problem.forest()
-    (in_bag,) = forest.grow(range(1)).in_bag
+    (in_bag,) = problem.grow(1).in_bag
     peer = DecisionTreeRegressor(min_samples_leaf=10).fit(values.T[in_bag], problem.traits[in_bag])
     predicted = forest.fit(range(1), problem.traits)[1].predict(values)
     np.testing.assert_allclose(predicted, peer.predict(values.T), atol=1e-12)
@@ -103,7 +86,7 @@ def test_the_euclidean_tree_is_scikit_learns():
 def test_candidates_are_uniform_and_fresh_at_each_node():
     rng = np.random.default_rng(4)
     problem = Problem(rng.normal(size=(6, 60)), rng.normal(size=(60, 2)), ForestParams(2))
-    trees = problem.forest().grow(range(900))
+    trees = problem.grow(900)
     roots = np.flatnonzero(trees.nodes["depth"] == 0)
     drawn = [[twins.candidates_of(problem, trees, root + i) for i in (0, 1)] for root in roots]
     _, subsets = np.unique(np.reshape(drawn, (-1, 2)), axis=0, return_inverse=True)
@@ -121,7 +104,7 @@ def test_copies_of_a_feature_win_equally_often(kind, paper, n_traits):
     values = np.tile(random_values(kind, 1, 60, rng), (6, 1))
     values[3:] = 2 - values[3:]  # the other allele, or the reverse order
     params = ForestParams(6, min_leaf=2, max_depth=1, per_node_whitening=paper)
-    nodes = Problem(values, rng.normal(size=(60, n_traits)), params).forest().grow(range(600)).nodes
+    nodes = Problem(values, rng.normal(size=(60, n_traits)), params).grow(600).nodes
     wins = np.bincount(nodes["feature"][nodes["depth"] == 0], minlength=6)
     assert stats.chisquare(wins).pvalue > 0.001
 
@@ -143,6 +126,4 @@ def test_the_traits_scale_does_not_matter(scale):
     traits = random_traits("normal", 100, 3, rng)
     problem = Problem(random_values("genotypes", 20, 100, rng), traits, ForestParams(10))
     scaled = replace(problem, traits=traits * scale)
-    assert np.array_equal(
-        scaled.forest().grow(range(3)).nodes, problem.forest().grow(range(3)).nodes
-    )
+    assert np.array_equal(scaled.grow(3).nodes, problem.grow(3).nodes)

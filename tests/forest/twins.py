@@ -33,6 +33,10 @@ class Problem:
     def forest(self):
         return Forest(self.features, self.traits, self.traits, self.params, self.seed)
 
+    def grow(self, n_trees):
+        """The first round of the first trees."""
+        return next(self.forest().rounds(range(n_trees))).trees
+
 
 def random_values(kind, n_features, n_samples, rng):
     shape = n_features, n_samples
@@ -131,6 +135,30 @@ def split_costs(traits, splits, paper):
         return error * side.mean() if paper else error
 
     return np.array([cost(left) + cost(~left) for left in splits]), cost(np.ones(len(traits), bool))
+
+
+def check_splits(problem, trees, tree):
+    """Each node of this tree has the best split of its candidates, or a reason to be a leaf."""
+    params, in_bag = problem.params, trees.in_bag[tree]
+    assert sorted([*in_bag, *trees.out_of_bag[tree]]) == list(range(len(problem.traits)))
+    for index in np.flatnonzero(trees.nodes["tree"] == tree):
+        node = trees.nodes[index]
+        samples = in_bag[node["start"] : node["stop"]]
+        traits, candidates = problem.traits[samples], candidates_of(problem, trees, index)
+        splits = all_splits(problem, candidates, samples)
+        at_limit = 0 < params.max_depth == node["depth"]
+        must_stop = at_limit or len(splits) == 0 or (traits == traits[0]).all()
+        assert (node["feature"] == LEAF) == must_stop
+        if must_stop:
+            continue
+        assert node["feature"] in candidates
+        left = goes_left(problem, node, problem.values[node["feature"], samples])
+        assert (splits == left).all(axis=1).any()
+        assert np.flatnonzero(left).tolist() == list(range(left.sum()))
+        assert trees.nodes[index + 1]["stop"] == node["start"] + left.sum()
+        assert trees.nodes[node["right"]]["start"] == node["start"] + left.sum()
+        costs, whole = split_costs(traits, [left, *splits], params.per_node_whitening)
+        assert costs[0] - costs.min() <= 2e-5 * (whole - costs.min()) + 1e-12 * whole
 
 
 def predict(problem, trees, tree, values):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.text import decode_lines, display_name, read_blocks
+from mrfgwas.formats.text import decode_blocks, display_name, lines_of, read_blocks
 from mrfgwas.formats.workbook import WORKBOOK_MARKS, read_workbook
 
 MAX_COLUMNS = 200_000
@@ -21,6 +21,8 @@ BLANKS = " "
 _ONE_COLUMN = "\n"
 _MARKS = ("\t", ";", ",", "|")  # the earlier wins a tie
 _HEAD_ROWS = 200
+_HEAD_ROWS_IF_WIDE = 25  # enough, once they hold this many cells:
+_HEAD_CELLS = 200_000
 _MOST_LINES_IN_A_CELL = 50
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
@@ -50,19 +52,32 @@ class Rows:
 
 
 def open_rows(path: Path, encoding: str | None = None, last_line: str | None = None) -> Rows:
-    source = display_name(path)
-    blocks = read_blocks(path)
+    content = open_text_or_sheet(path, encoding)
+    if isinstance(content, Rows):
+        return content
+    return rows_of_text(content, display_name(path), last_line)
+
+
+def open_text_or_sheet(path: Path, encoding: str | None) -> Iterator[str] | Rows:
+    """Pieces of text that hold whole lines, or the rows of a workbook."""
+    source, blocks = display_name(path), read_blocks(path)
     first = next(blocks, b"")
-    if first.startswith(WORKBOOK_MARKS):
-        separator = WORKBOOK
-        sheet = read_workbook(b"".join([first, *blocks]), source)
-        rows: Iterator[Row] = (Row(n, cells) for n, cells in enumerate(sheet, 1) if any(cells))
-    else:
-        lines = decode_lines(chain([first], blocks), source, encoding)
-        if last_line is not None:
-            lines = takewhile(last_line.__ne__, lines)
-        separator, numbered = _find_separator(enumerate(lines, 1))
-        rows = _split_lines(numbered, separator, source)
+    if not first.startswith(WORKBOOK_MARKS):
+        return decode_blocks(chain([first], blocks), source, encoding)
+    sheet = read_workbook(b"".join([first, *blocks]), source)
+    rows = (Row(number, cells) for number, cells in enumerate(sheet, 1) if any(cells))
+    return _with_head(rows, WORKBOOK, source)
+
+
+def rows_of_text(pieces: Iterator[str], source: str, last_line: str | None = None) -> Rows:
+    lines = lines_of(pieces)
+    if last_line is not None:
+        lines = takewhile(last_line.__ne__, lines)
+    separator, numbered = _find_separator(enumerate(lines, 1))
+    return _with_head(split_lines(numbered, separator, source), separator, source)
+
+
+def _with_head(rows: Iterator[Row], separator: str, source: str) -> Rows:
     head = _take_head(rows)
     for row in head:
         if len(row.cells) > MAX_COLUMNS:
@@ -77,13 +92,18 @@ def open_rows(path: Path, encoding: str | None = None, last_line: str | None = N
 
 def _take_head(rows: Iterator[Row]) -> list[Row]:
     head: list[Row] = []
-    n_plain = 0
+    n_plain = n_cells = 0
     for row in islice(rows, 100 * _HEAD_ROWS):
         head.append(row)
         n_plain += not row.is_comment
-        if n_plain == _HEAD_ROWS or len(row.cells) > MAX_COLUMNS:
+        n_cells += len(row.cells)
+        if _is_enough(n_plain, n_cells) or len(row.cells) > MAX_COLUMNS:
             break
     return head
+
+
+def _is_enough(n_rows: int, n_cells: int) -> bool:
+    return n_rows >= (_HEAD_ROWS if n_cells < _HEAD_CELLS else _HEAD_ROWS_IF_WIDE)
 
 
 def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tuple[int, str]]]:
@@ -98,7 +118,7 @@ def _find_separator(lines: Iterator[tuple[int, str]]) -> tuple[str, Iterator[tup
         if line.strip(" \t,;") and not line.startswith("#"):
             sample.append(re.sub(r'"[^"]*"', "x", line))
             size += len(line)
-        if len(sample) == _HEAD_ROWS or size > 1 << 24 or len(seen) == 100 * _HEAD_ROWS:
+        if _is_enough(len(sample), size // 10) or size > 1 << 24 or len(seen) == 100 * _HEAD_ROWS:
             break
     lines = chain(seen, lines)
     if len(sample) < 3:  # the IDs may start with #
@@ -135,7 +155,7 @@ def _plain_split(line: str, separator: str) -> list[str]:
     return line.split(None if separator == BLANKS else separator)
 
 
-def _split_lines(lines: Iterator[tuple[int, str]], separator: str, source: str) -> Iterator[Row]:
+def split_lines(lines: Iterator[tuple[int, str]], separator: str, source: str) -> Iterator[Row]:
     opens_quote = re.compile(rf'(?:^|{re.escape(separator)}|\t) *"').search
     for number, line in lines:
         if not line.isascii():

@@ -22,6 +22,7 @@ RowTest: TypeAlias = Callable[[list[str]], bool]
 
 _CELLS_AT_ONCE = 1 << 18
 _MOST_HEADER_ROWS = 4
+_PUNCTUATION = re.compile(r"[\W_]")
 _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|NA|NaN|nan|\.")  # noqa: RUF001
 
 
@@ -101,7 +102,7 @@ class Table:
 
 def name_key(name: str) -> str:
     """A column's name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+    return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def looks_numeric(cell: str) -> bool:

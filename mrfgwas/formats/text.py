@@ -15,6 +15,7 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import zstandard
 
 from mrfgwas.errors import InputError
@@ -40,14 +41,19 @@ def display_name(path: Path) -> str:
     return "standard input" if path == STANDARD_INPUT else str(path)
 
 
+def read_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """Stream a file's text, in pieces that hold whole lines."""
+    return decode_blocks(read_blocks(path), display_name(path), encoding)
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """A whole file, with "\\n" for every line ending."""
-    return "".join(decode_blocks(read_blocks(path), display_name(path), encoding))
+    return "".join(read_pieces(path, encoding))
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
     """Stream a file's lines, without their endings."""
-    return decode_lines(read_blocks(path), display_name(path), encoding)
+    return lines_of(read_pieces(path, encoding))
 
 
 def read_blocks(path: Path) -> Iterator[bytes]:
@@ -65,8 +71,19 @@ def read_blocks(path: Path) -> Iterator[bytes]:
 
 
 def decode_lines(blocks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[str]:
-    for text in decode_blocks(blocks, source, encoding):
+    return lines_of(decode_blocks(blocks, source, encoding))
+
+
+def lines_of(pieces: Iterable[str]) -> Iterator[str]:
+    for text in pieces:
         yield from text.removesuffix("\n").split("\n")
+
+
+def count_lines(text: str) -> int:
+    """The line feeds in a text. `str.count` takes several times as long when lines are short."""
+    return int(
+        np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == ord("\n"))
+    )
 
 
 def decode_blocks(blocks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[str]:
@@ -92,7 +109,7 @@ def decode_blocks(blocks: Iterable[bytes], source: str, encoding: str | None) ->
                 line,
             )
         if text:
-            line += text.count("\n")
+            line += count_lines(text)
             yield text.removeprefix("\ufeff").replace("\n\ufeff", "\n")  # as in joined files
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.landmarks import ReadOptions, read_landmarks, tables
+from mrfgwas.formats.landmarks import ReadOptions, batches, read_landmarks
 
 POINTS = np.array([[[0, 1], [2.5, 3], [4, 5]], [[6, 7], [8, -9.25], [10, 11]]])
 TPS = "LM=3\n0 1\n2.5 3\n4 5\nID=a\nLM=3\n6 7\n8 -9.25\n10 11\nID=b\n"
@@ -61,7 +61,7 @@ def test_every_spelling_gives_the_same_landmarks(read, name, text):
 
 @pytest.mark.parametrize("text", [WIDE, LONG])
 def test_tables_are_the_same_when_read_in_pieces(read, monkeypatch, text):
-    monkeypatch.setattr(tables, "_CELLS_AT_ONCE", 5)
+    monkeypatch.setattr(batches, "_CELLS_AT_ONCE", 5)
     np.testing.assert_array_equal(read("a.csv", text + "# the end\n")[1], POINTS)
 
 

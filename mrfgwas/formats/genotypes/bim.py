@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes import scan
+from mrfgwas.formats import scan
 from mrfgwas.formats.genotypes.base import Sites
 from mrfgwas.formats.genotypes.lines import Fields, read_below_header
 from mrfgwas.formats.genotypes.vcf_sites import score_key, stated_scores

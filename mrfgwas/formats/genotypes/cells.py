@@ -17,7 +17,7 @@ from mrfgwas.formats.genotypes.calling import (
     new_evidence,
     put,
 )
-from mrfgwas.formats.genotypes.scan import (
+from mrfgwas.formats.scan import (
     BAR,
     COLON,
     COMMA,

@@ -18,7 +18,7 @@ from mrfgwas.formats.genotypes.base import (
 from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.cells import read_gen_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_lines
-from mrfgwas.formats.genotypes.scan import WHITE_SPACE
+from mrfgwas.formats.scan import WHITE_SPACE
 from mrfgwas.parallel import thread_map
 
 

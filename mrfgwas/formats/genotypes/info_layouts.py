@@ -10,7 +10,8 @@ import numpy as np
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.columns import Texts
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes import scan, vcf_sites
+from mrfgwas.formats import scan
+from mrfgwas.formats.genotypes import vcf_sites
 from mrfgwas.formats.genotypes.lines import Fields, Lines, is_value, read_below_header
 from mrfgwas.formats.genotypes.streams import damaged
 

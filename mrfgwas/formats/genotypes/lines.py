@@ -14,7 +14,7 @@ import numpy as np
 from mrfgwas.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.columns import Texts
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes import scan
+from mrfgwas.formats import scan
 from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces, unpacked_size
 from mrfgwas.formats.text import decode_blocks
 

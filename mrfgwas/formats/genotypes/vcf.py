@@ -14,10 +14,10 @@ from mrfgwas.formats.genotypes.base import Batch, GenotypeFile, finish_batch
 from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.cells import read_vcf_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_below_header
-from mrfgwas.formats.genotypes.scan import TAB
 from mrfgwas.formats.genotypes.streams import damaged
 from mrfgwas.formats.genotypes.vcf_header import VcfHeader, hides_ploidy
 from mrfgwas.formats.genotypes.vcf_sites import FORMAT
+from mrfgwas.formats.scan import TAB
 from mrfgwas.parallel import thread_map
 
 _N_FIXED = FORMAT + 1

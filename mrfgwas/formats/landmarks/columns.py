@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from itertools import filterfalse
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.table import Table, looks_numeric, name_key
@@ -24,7 +25,7 @@ _COORDINATE_NAMES = [
 
 
 def is_header(cells: list[str]) -> bool:
-    keys = set(map(name_key, cells))
+    keys = set(map(name_key, filterfalse(looks_numeric, cells)))
     return not keys.isdisjoint(_ID_KEYS) or {"x", "y"} <= keys or {"x1", "y1"} <= keys
 
 
@@ -59,9 +60,9 @@ def landmark_column(table: Table, iid: int, taken: Collection[int]) -> int | Non
     """The column that names a long table's landmarks: by its name, or by how its cells repeat."""
     if (named := table.find(*_LANDMARK_KEYS)) is not None:
         return named
-    ids = _first_cells(table, iid)
+    ids = list(_first_cells(table, iid))
     for column in range(table.width):
-        cells = _first_cells(table, column)
+        cells = list(_first_cells(table, column))
         if column in taken or not table.name(column) or any(map(_FRACTION.fullmatch, cells)):
             continue
         if len(set(zip(ids, cells, strict=True))) == len(cells):
@@ -92,6 +93,6 @@ def _coordinate(name: str) -> tuple[str, str] | None:
     return None
 
 
-def _first_cells(table: Table, column: int) -> list[str]:
+def _first_cells(table: Table, column: int) -> Iterator[str]:
     rows = (row for row in table.head if not row.is_comment and len(row.cells) >= table.width)
-    return [row.cells[column] for row in rows]
+    return (row.cells[column] for row in rows)

@@ -10,6 +10,7 @@ import numpy as np
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
+from mrfgwas.formats.landmarks.plain import plain_vertices
 from mrfgwas.formats.landmarks.specimens import Collection, Specimen
 from mrfgwas.formats.text import read_text
 from mrfgwas.progress import track
@@ -45,7 +46,10 @@ def write_obj_folder(
 
 
 def _vertices(path: Path, encoding: str | None) -> Floats:
-    rows = _VERTEX.findall("\n" + read_text(path, encoding))
+    text = read_text(path, encoding)
+    if (vertices := plain_vertices(text)) is not None and len(vertices):
+        return vertices
+    rows = _VERTEX.findall("\n" + text)
     if not rows:
         raise InputError("the mesh has no vertices. Export it again, or move it away.", path)
     try:

@@ -101,7 +101,13 @@ class Collection:
 
 
 def coded_missing(points: Floats) -> Flags:
-    return np.isin(points[:, 0], _MISSING_CODES) & (points[:, 0] == points.T).all(axis=0)
+    return np.logical_or.reduce([filled_with(points, code) for code in _MISSING_CODES])
+
+
+def filled_with(points: Floats, value: float) -> Flags:
+    """The landmarks that have this value in every coordinate."""
+    flags: Flags = points[:, 0] == value
+    return (points == value).all(axis=1) if flags.any() else flags
 
 
 def _fault(specimen: Specimen, problem: str) -> InputError:

@@ -1,11 +1,8 @@
 """Landmarks in a table: wide, with a row a specimen, or long, with a row a landmark."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,41 +11,35 @@ from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import columns
+from mrfgwas.formats.landmarks.batches import LandmarkTable
+from mrfgwas.formats.landmarks.plain import Labels
 from mrfgwas.formats.landmarks.specimens import Collection, ReadOptions, Specimen
-from mrfgwas.formats.numbers import find_notation, parse_numbers
-from mrfgwas.formats.rows import open_rows
-from mrfgwas.formats.table import Column, Table, find_table, name_key
+from mrfgwas.formats.table import Table, name_key
 from mrfgwas.formats.tsv import original_text
 
 log = logging.getLogger(__name__)
 
-_CELLS_AT_ONCE = 2**22  # as text, all of a table would take several times its numbers' memory
-
-
-class _Batch(NamedTuple):
-    keys: list[Column]
-    values: Floats  # (n_rows, n_columns)
-
 
 def read_landmark_table(path: Path, options: ReadOptions) -> Collection:
-    table = find_table(open_rows(path, options.encoding), columns.is_header, lambda cells: False)
+    file = LandmarkTable(path, options)
+    table = file.table
     if not table.head:
         return Collection([])
     ids = columns.id_columns(table)
     axes = columns.long_columns(table)
     names = [row.cells[ids[-1]] for row in table.head if len(row.cells) >= table.width]
     if axes and (not options.plain_traits or len(set(names)) < len(names)):
-        return _read_long(path, table, ids, axes, options)
-    return _read_wide(path, table, ids, options)
+        return _read_long(path, file, ids, axes)
+    return _read_wide(path, file, ids, options)
 
 
-def _read_wide(path: Path, table: Table, ids: list[int], options: ReadOptions) -> Collection:
-    labels, layout = _wide_layout(table, ids, options)
+def _read_wide(path: Path, file: LandmarkTable, ids: list[int], options: ReadOptions) -> Collection:
+    labels, layout = _wide_layout(file.table, ids, options)
     specimens = []
-    for keys, values in _batches(table, ids, layout.ravel().tolist(), options):
-        for row, line in enumerate(keys[0].lines.tolist()):
-            points = values[row].reshape(layout.shape)
-            specimens.append(_specimen([key.cells[row] for key in keys], points, path, line))
+    for keys, values, lines in file.batches(ids, layout.ravel().tolist()):
+        for row, line in enumerate(lines.tolist()):
+            cells = [key.values[key.codes[row]] for key in keys]
+            specimens.append(_specimen(cells, values[row].reshape(layout.shape), path, line))
     return Collection(specimens, labels)
 
 
@@ -91,16 +82,15 @@ def _wide_layout(
     return labels, layout
 
 
-def _read_long(
-    path: Path, table: Table, ids: list[int], axes: list[int], options: ReadOptions
-) -> Collection:
+def _read_long(path: Path, file: LandmarkTable, ids: list[int], axes: list[int]) -> Collection:
+    table = file.table
     named = columns.landmark_column(table, ids[-1], taken=[*ids, *axes])
     names: dict[tuple[str, ...], int] = {}
     labels: dict[tuple[str, ...], int] = {}
     owners, places, parts = [], [], []
-    for keys, values in _batches(table, ids if named is None else [*ids, named], axes, options):
+    for keys, values, _ in file.batches(ids if named is None else [*ids, named], axes):
         owners.append(_codes(keys[: len(ids)], names))
-        places.append(_codes(keys[len(ids) :], labels))
+        places += [_codes([key], labels) for key in keys[len(ids) :]]
         parts.append(values)
     owner = np.concatenate(owners)
     if named is None:
@@ -137,31 +127,16 @@ def _check_long(owner: Ints, place: Ints, names: list[str], labels: list[str], s
         )
 
 
-def _codes(keys: list[Column], known: dict[tuple[str, ...], int]) -> Ints:
-    rows = zip(*(key.cells.tolist() for key in keys), strict=True)
-    return np.array([known.setdefault(row, len(known)) for row in rows], dtype=np.int32)
+def _codes(keys: list[Labels], known: dict[tuple[str, ...], int]) -> Ints:
+    """Number the rows by their keys together, as in `known`, which takes up any new ones."""
+    codes, rows = keys[0].codes, [(value,) for value in keys[0].values]
+    for key in keys[1:]:
+        codes, pairs = pd.factorize(codes * np.int64(len(key.values)) + key.codes)
+        parts = (divmod(pair, len(key.values)) for pair in pairs.tolist())
+        rows = [(*rows[first], key.values[second]) for first, second in parts]
+    return np.array([known.setdefault(row, len(known)) for row in rows], dtype=np.int32)[codes]
 
 
 def _specimen(ids: list[str], points: Floats, path: Path, line: int | None = None) -> Specimen:
     *family, name = map(original_text, ids)
     return Specimen(name, points, path, line, family[0] if family else None)
-
-
-def _batches(
-    table: Table, keys: list[int], numbers: list[int], options: ReadOptions
-) -> Iterator[_Batch]:
-    rows, notation = chain(table.head, table.rest), None
-    for first in rows:
-        part = replace(table, head=[first], rest=islice(rows, _CELLS_AT_ONCE // table.width))
-        read = part.read([*keys, *numbers])
-        key_columns, number_columns = read[: len(keys)], read[len(keys) :]
-        for key in key_columns:
-            if (blank := key.cells == "").any():
-                raise key.error(blank.argmax(), "but each row needs a value there. Fill it in.")
-        notation = notation or find_notation(number_columns, table.separator, options.decimal)
-        values = np.empty((len(read[0].lines), len(numbers)))
-        for index, column in enumerate(number_columns):
-            values[:, index], is_text = parse_numbers(column, notation)
-            if is_text.any():
-                raise column.error(is_text.argmax(), "which is not a finite number. Correct it.")
-        yield _Batch(key_columns, values)

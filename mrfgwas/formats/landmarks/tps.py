@@ -11,8 +11,10 @@ import numpy as np
 from mrfgwas.arrays import Floats
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
-from mrfgwas.formats.landmarks.specimens import Collection, Specimen, coded_missing
-from mrfgwas.formats.text import read_blocks, read_lines
+from mrfgwas.formats.landmarks.plain import plain_rows
+from mrfgwas.formats.landmarks.specimens import Collection, Specimen, coded_missing, filled_with
+from mrfgwas.formats.scan import WHITE_SPACE
+from mrfgwas.formats.text import count_lines, read_blocks, read_pieces
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +28,7 @@ class _Record:
     line: int
     n_dimensions: int
     n_points: int = 0  # as announced by LM and POINTS
-    rows: dict[int, str] = field(default_factory=dict)  # by line number
+    runs: dict[int, str] = field(default_factory=dict)  # lines without a key, by the first's number
     keys: dict[str, str] = field(default_factory=dict)
 
 
@@ -66,10 +68,10 @@ def write_tps(path: Path, names: Sequence[str], shapes: Iterator[Floats]) -> Non
 
 def _records(path: Path, encoding: str | None) -> Iterator[_Record]:
     record = None
-    for line, text in enumerate(read_lines(path, encoding), 1):
+    for line, text in _keys_and_runs(read_pieces(path, encoding)):
         if "=" not in text:
-            if record and text.strip():
-                record.rows[line] = text
+            if record:
+                record.runs[line] = text
             continue
         key, value = (part.strip() for part in text.split("=", 1))
         key = key.upper()
@@ -88,17 +90,45 @@ def _records(path: Path, encoding: str | None) -> Iterator[_Record]:
     yield record
 
 
-def _points(record: _Record, name: str, path: Path) -> Floats:
+def _keys_and_runs(pieces: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Each line that has a key, and each run of other lines whole, with its line number."""
+    line = 1
+    for text in pieces:
+        start = 0
+        while start < len(text):
+            mark = text.find("=", start)
+            end = len(text) if mark < 0 else text.rfind("\n", start, mark) + 1
+            if end <= start:
+                end = text.find("\n", mark) + 1 or len(text)
+            yield line, (part := text[start:end])
+            line += count_lines(part)
+            start = end
+
+
+def _coordinates(record: _Record, name: str, path: Path) -> Floats:
+    width = record.n_dimensions
+    if plain := plain_rows("".join(record.runs.values()), WHITE_SPACE, width, range(width)):
+        return plain.numbers
+    rows = {
+        line: row
+        for first, run in record.runs.items()
+        for line, row in enumerate(run.split("\n"), first)
+        if row.strip()
+    }
     try:
-        points = _numbers(list(record.rows.values()), record.n_dimensions)
+        return _numbers(list(rows.values()), width)
     except ValueError:
-        line = next(line for line, row in record.rows.items() if _is_bad(row, record.n_dimensions))
+        line = next(line for line, row in rows.items() if _is_bad(row, width))
         raise InputError(
-            f"specimen {name!r} should have {record.n_dimensions} numbers here, not "
-            f"{record.rows[line][:60]!r}. Correct the line; 3D specimens start with LM3=.",
+            f"specimen {name!r} should have {width} numbers here, not "
+            f"{rows[line][:60]!r}. Correct the line; 3D specimens start with LM3=.",
             path,
             line,
         ) from None
+
+
+def _points(record: _Record, name: str, path: Path) -> Floats:
+    points = _coordinates(record, name, path)
     if len(points) != record.n_points:
         raise InputError(
             f"specimen {name!r} announces {record.n_points:,} points but lists {len(points):,}. "
@@ -107,8 +137,8 @@ def _points(record: _Record, name: str, path: Path) -> Floats:
             record.line,
         )
     points[coded_missing(points)] = np.nan  # before the scale disguises them
-    unplaced = (points == -1).all(axis=1)  # tpsDig's mark; its pixels are never negative
-    if not (points[~unplaced] < 0).any():
+    unplaced = filled_with(points, -1)  # tpsDig's mark; its pixels are never negative
+    if unplaced.any() and not (points[~unplaced] < 0).any():
         points[unplaced] = np.nan
     scale = record.keys.get("SCALE", "1")
     if _is_bad(scale, 1) or not (factor := _numbers([scale], 1).item()) > 0:

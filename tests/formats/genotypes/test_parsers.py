@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes import base, lines, plink1, scan, write_plink1
+from mrfgwas.formats import scan
+from mrfgwas.formats.genotypes import base, lines, plink1, write_plink1
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.parallel import use_threads
 from tests.formats.genotypes.support import (

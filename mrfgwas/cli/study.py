@@ -24,6 +24,9 @@ def study(
         str,
         typer.Option(metavar="NAMES", help="Run only these, such as cca,paper,default."),
     ] = "",
+    sc_exponent: Annotated[
+        float, typer.Option(metavar="A", help="SC-SIS uses the kernel exp(-distance^A).")
+    ] = 1.0,
     redo: Annotated[
         bool, typer.Option("--redo", help="Run the methods again, though results are saved.")
     ] = False,
@@ -44,5 +47,7 @@ def study(
     settings = resolve_settings(None, {"out": f"study-{name}"} | given)
     chosen = methods.lower().replace(",", " ").split()
     with use_threads(resolve_budget(settings.threads, None).threads):
-        summary = run_study(name, settings.out, settings.seed, replicates, chosen, redo)
+        summary = run_study(
+            name, settings.out, settings.seed, replicates, chosen, sc_exponent, redo
+        )
     console.print_result(summary, _ON_SCREEN if "S" in summary else None)

@@ -29,6 +29,7 @@ class Batch:
     seed: int
     replicates: int
     methods: Collection[str]
+    sc_exponent: float
     redo: bool
 
 
@@ -41,11 +42,12 @@ def compare(study: Comparison, batch: Batch) -> pd.DataFrame:
 
         @cache
         def trial() -> Trial:
-            return Trial(design, simulate(design, seed), seed)
+            return Trial(design, simulate(design, seed), seed, batch.sc_exponent)
 
         outcomes = {}
         for method in study.methods:
-            key = make_key(method, design, seed, settings_of(method))
+            settings = batch.sc_exponent if method == "sc-sis" else settings_of(method)
+            key = make_key(method, design, seed, settings)
             outcome = batch.store.load(key, Outcome)
             if method in batch.methods and (batch.redo or outcome is None):
                 outcome = judge(METHODS[method](trial(), trial().features), design.true_features)

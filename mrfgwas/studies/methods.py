@@ -35,8 +35,9 @@ _FEATURES_PER_BLOCK = 4096
 class Trial:
     """One data set, as every method sees it, and the work that several of them share."""
 
-    def __init__(self, design: Design, data: Simulation, seed: int) -> None:
+    def __init__(self, design: Design, data: Simulation, seed: int, sc_exponent: float = 1) -> None:
         self.features, self.traits, self.seed = data.features, data.traits, seed
+        self.sc_exponent = sc_exponent
         self.places = design.places()
         self.adjusted = adjust_traits(data.traits)
         self.lasso = cache(self._fit_lasso)
@@ -92,6 +93,11 @@ def _screener(measure: Callable[..., Floats], trial: Trial, features: Features) 
     return Ranking(scores, select(scores), len(scores))
 
 
+def _sc_sis(trial: Trial, features: Features) -> Ranking:
+    measure = partial(dependence.stable_correlation, exponent=trial.sc_exponent)
+    return _screener(measure, trial, features)
+
+
 def _mrdc_sis(trial: Trial, features: Features) -> Ranking:
     rng = random_stream(trial.seed, "ranks")
     return _screener(partial(dependence.rank_distance_correlation, rng=rng), trial, features)
@@ -134,7 +140,7 @@ METHODS: dict[str, Method] = {
     "dc-sis": partial(_screener, dependence.distance_correlation),
     "bcor-sis": partial(_screener, dependence.ball_correlation),
     "pc-screen": partial(_screener, dependence.projection_correlation),
-    "sc-sis": partial(_screener, dependence.stable_correlation),
+    "sc-sis": _sc_sis,
     "mrdc-sis": _mrdc_sis,
     "cca": _cca,
     "lasso": _lasso,

@@ -20,19 +20,28 @@ _THEOREM = "theorem"
 
 
 def run_study(
-    name: str, prefix: Path, seed: int, replicates: int | None, methods: Sequence[str], redo: bool
+    name: str,
+    prefix: Path,
+    seed: int,
+    replicates: int | None,
+    methods: Sequence[str],
+    sc_exponent: float,
+    redo: bool,
 ) -> pd.DataFrame:
     """Return the summary. Without `replicates` or `methods`, the study runs in full."""
     _check_known([name], [*COMPARISONS, _THEOREM], "study")
     study = COMPARISONS.get(name)
     offered = list(study.methods if study else theorem.METHODS)
     _check_known(methods, offered, "method in this study")
+    if not 0 < sc_exponent <= 2:
+        raise InputError(f"--sc-exponent must be above 0 and at most 2, not {sc_exponent:g}.")
     check_prefix(prefix, ("summary.tsv", "replicates.tsv", "png"))
     batch = Batch(
         store=Store(with_suffix(prefix, "work")),
         seed=seed,
         replicates=replicates or (study.replicates if study else theorem.REPLICATES),
         methods=[method for method in offered if method in methods or not methods],
+        sc_exponent=sc_exponent,
         redo=redo,
     )
     with batch.store.exclusive():

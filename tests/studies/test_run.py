@@ -52,6 +52,23 @@ def test_a_study_done_in_pieces_repeats_nothing_and_ends_the_same(cli, tmp_path,
     assert run("pieces", "--methods", "cca", "--seed", 2)[1] != whole
 
 
+def test_another_exponent_reruns_sc_sis_alone(cli, tmp_path):
+    def sizes(*options):
+        cli("study", 1, "--methods", "sc-sis,cca", "--out", tmp_path / "s", *options)
+        return table(tmp_path / "s", "replicates").groupby("METHOD")["S"].agg(list)
+
+    usual, other = sizes(), sizes("--sc-exponent", 2)
+    assert other["sc-sis"] != usual["sc-sis"]
+    assert other["cca"] == usual["cca"]
+    assert sizes("--sc-exponent", 1).equals(usual)
+
+
+@pytest.mark.parametrize("exponent", [0, 2.5, "nan"])
+def test_an_exponent_that_gives_no_kernel_is_refused(cli, tmp_path, exponent):
+    result = cli("study", 1, "--sc-exponent", exponent, "--out", tmp_path / "s", code=2)
+    assert "at most 2" in result.stderr
+
+
 def test_the_theorem_shows_as_n_grows(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(theorem, "SIZES", (50, 400))
     cli("study", "theorem", "--methods", "paper", "--replicates", 8, "--out", tmp_path / "s")

@@ -34,10 +34,6 @@ def use_threads(n_threads: int) -> Iterator[None]:
             executor.shutdown(cancel_futures=True)
 
 
-def thread_count() -> int:
-    return _pool.get()[1]
-
-
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield `function(item)` in the order of `items`, with only a few results held at once."""
     executor, n_threads = _pool.get()

@@ -1,5 +1,6 @@
 import os
 import resource
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -7,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from mrfgwas.execution import budget
 from mrfgwas.execution.budget import MIB, Budget, resolve_budget
-from mrfgwas.parallel import thread_count
+from mrfgwas.parallel import thread_map
 from mrfgwas.settings import Settings
 from mrfgwas.stages.resources import within_budget
 
@@ -78,8 +79,14 @@ def test_memory_follows_slurm(monkeypatch, variables, mib):
 @pytest.mark.parametrize("cores", [1, 3])
 def test_one_pool_takes_the_whole_allocation_and_blas_adds_no_threads(monkeypatch, cores):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", str(cores))
+    all_at_once = threading.Barrier(cores, timeout=60)
+
+    def worker(_):
+        all_at_once.wait()
+        return threading.get_ident()
+
     with threadpool_limits(2), within_budget(Settings()):
-        assert thread_count() == cores
+        assert len(set(thread_map(worker, range(2 * cores)))) == cores
         assert {library["num_threads"] for library in threadpool_info()} == {1}
 
 

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 STANDARD_INPUT = Path("-")
 MAX_LINE_LENGTH = 16 << 20
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 18  # the copies of a larger block are mapped afresh, at a fault for each page
 _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

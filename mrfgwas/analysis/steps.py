@@ -163,6 +163,7 @@ def _screen(study: Study, scanned: Scan | None, settings: Settings) -> Screen:
         at_least=settings.prescreen_min,
         at_most=settings.prescreen_max,
         seed=derive_seed(study.seed, "lasso"),
+        whitened=settings.loss == "whitened",
     )
     kept = study.forced.copy()
     kept[lasso.kept] = True

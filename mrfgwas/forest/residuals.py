@@ -37,14 +37,18 @@ class Residuals:
         self.values = self._left = left
         if self._whiten:
             self.values = simd.aligned_zeros(left.shape, np.float64)
-            _whiten(left[..., : self._n_traits], out=self.values[..., : self._n_traits])
+            whiten_again(left[..., : self._n_traits], out=self.values[..., : self._n_traits])
 
 
-def _whiten(residuals: Floats, out: Floats) -> None:
-    """As at the start, all samples count: a bag alone can be too few for many traits."""
-    _, n_samples, n_traits = residuals.shape
-    covariances = residuals.transpose(0, 2, 1) @ residuals / n_samples + _RIDGE * np.eye(n_traits)
-    np.matmul(residuals, np.linalg.inv(np.linalg.cholesky(covariances)).transpose(0, 2, 1), out=out)
+def whiten_again(residuals: Floats, out: Floats | None = None) -> Floats:
+    """Whiten what a fit has left of whitened traits: (..., samples, traits).
+
+    As at the start, all samples count: a bag alone can be too few for many traits.
+    """
+    n_samples, n_traits = residuals.shape[-2:]
+    covariances = residuals.swapaxes(-1, -2) @ residuals / n_samples + _RIDGE * np.eye(n_traits)
+    factors = np.linalg.inv(np.linalg.cholesky(covariances))
+    return np.matmul(residuals, factors.swapaxes(-1, -2), out=out)
 
 
 @kernel

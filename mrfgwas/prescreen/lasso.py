@@ -6,8 +6,10 @@ import numpy as np
 
 from mrfgwas.arrays import Floats, Ints
 from mrfgwas.errors import InputError
+from mrfgwas.forest.residuals import whiten_again
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.prescreen.lasso_design import standardise
+from mrfgwas.prescreen.lasso_fit import measure_pulls
 from mrfgwas.prescreen.lasso_path import cross_validate
 from mrfgwas.seeds import random_stream
 from mrfgwas.traits.adjust import regress_out
@@ -35,13 +37,15 @@ def lasso_screen(
     at_least: int,
     at_most: int,
     seed: int,
+    whitened: bool = False,
 ) -> LassoScreen:
     """Keep the active features, within a floor and a cap (`at_most` of 0 sets none).
 
     `features` has one row for each feature, and a missing call counts as the variant's mean.
     Features and `traits` (n_samples, n_traits) are adjusted for `basis`, the orthonormal covariates
     with the intercept. The cap drops the smallest effects. The floor adds the features that
-    correlate most with the residual, which are the next to become active.
+    correlate most with the residual. If the traits come `whitened`, so is the residual: or a weak
+    feature would be lost where it acts in the same direction as strong ones.
     """
     fold_of = assign_folds(len(traits), folds, seed)
     design = standardise(features, basis)
@@ -54,8 +58,12 @@ def lasso_screen(
     norms = np.zeros(design.n_features)
     norms[model.rows] = unit * np.linalg.norm(model.coefficients, axis=1).astype(np.float64)
     # An effect can be shared in any way among duplicates, so all that pull as hard count as active.
-    n_active = int(np.count_nonzero(pulls >= _TIED * pulls[model.rows].min(initial=np.inf)))
+    is_active = pulls >= _TIED * pulls[model.rows].min(initial=np.inf)
+    n_active = int(np.count_nonzero(is_active))
     n_kept = min(max(n_active, at_least), at_most or design.n_features)
+    if whitened and 0 < n_active < n_kept:
+        residual = whiten_again(path.fit.residual).astype(np.float32)
+        pulls = np.where(is_active, np.inf, measure_pulls(design, residual))
     return LassoScreen(
         kept=_strongest(norms, pulls, n_kept),
         n_active=n_active,

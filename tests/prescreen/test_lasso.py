@@ -17,6 +17,7 @@ from mrfgwas.prescreen import lasso_descent, lasso_design, lasso_trail
 from mrfgwas.prescreen.lasso import assign_folds, lasso_screen
 from mrfgwas.prescreen.lasso_design import standardise
 from mrfgwas.prescreen.lasso_fit import fit_lasso
+from mrfgwas.traits.adjust import adjust_traits
 
 
 @pytest.fixture(autouse=True)
@@ -162,6 +163,34 @@ def test_the_floor_adds_the_variants_most_correlated_with_the_residual():
     assert 5 <= screen.n_active < 100
     np.testing.assert_array_equal(screen.kept, np.sort(np.argsort(pulls)[-100:]))
     np.testing.assert_array_equal(cohort.screen(at_least=1000).kept, np.arange(600))
+
+
+def test_with_whitened_traits_the_floor_uses_the_whitened_residual():
+    cohort = simulate()
+
+    screen = cohort.screen(at_least=100, whitened=True)
+
+    x, y = cohort.dense()
+    coefficients = scikit_learn(x, y, screen.penalty)
+    residual = y - x @ coefficients
+    covariance = residual.T @ residual / len(y) + 0.01 * np.mean(y**2) * np.eye(4)
+    scores = np.sum(x.T @ residual @ np.linalg.inv(covariance) * (x.T @ residual), axis=1)
+    scores[coefficients.any(axis=1)] = np.inf
+    np.testing.assert_array_equal(screen.kept, np.sort(np.argsort(scores)[-100:]))
+    assert set(screen.kept) != set(cohort.screen(at_least=100).kept)
+
+
+def test_whitening_again_keeps_a_weak_variant_that_acts_as_strong_ones_do():
+    def is_kept(seed):
+        cohort = simulate(3000, 200, n_traits=8, n_covariates=0, effect=0, seed=seed)
+        calls = cohort.calls % MISSING
+        cohort.traits[:, 0] += [3, 3, 3, 0.7] @ calls[:4]
+        cohort = Cohort(calls, adjust_traits(cohort.traits).whitened, cohort.basis)
+        return [3 in cohort.screen(at_least=100, whitened=flag).kept for flag in (False, True)]
+
+    plain, whitened = np.sum([is_kept(seed) for seed in range(10)], axis=0)
+
+    assert whitened > plain
 
 
 def test_the_cap_ends_the_path_and_keeps_the_largest_effects():

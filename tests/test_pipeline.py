@@ -180,3 +180,12 @@ def test_qc_alone_writes_what_a_run_analyses(cli, small_cohort, tmp_path):
 def test_qc_alone_never_replaces_its_input(cli, small_cohort):
     ran = cli("qc", "--bfile", small_cohort.bfile, "--out", small_cohort.bfile, code=2)
     assert "would replace this input" in ran.stderr
+
+
+def test_qc_alone_leaves_a_finished_run_whole(cli, small_cohort, tmp_path):
+    out = tmp_path / "run"
+    cli("run", *small_cohort.flags, "--out", out)
+    before = contents(out, RUN_SUFFIXES)
+    ran = cli("qc", "--bfile", small_cohort.bfile, "--maf", 0.3, "--out", out, code=2)
+    assert "finished run" in ran.stderr
+    assert contents(out, RUN_SUFFIXES) == before

@@ -4,6 +4,7 @@ import logging
 
 import pandas as pd
 
+from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import check_prefix, file_name_parts, published_together, with_suffix
 from mrfgwas.formats.genotypes import write_plink1
 from mrfgwas.formats.tsv import write_tsv
@@ -24,6 +25,11 @@ def run_qc_alone(settings: Settings) -> pd.DataFrame:
     journal = Journal()
     with journal.listening(), within_budget(settings):
         inputs = open_inputs(settings, QC_SUFFIXES)
+        if with_suffix(settings.out, "variants.tsv").exists():
+            raise InputError(
+                "this would replace the log and exclusions of a finished run. Give another --out.",
+                settings.out,
+            )
         source, cohort = inputs.source, inputs.cohort
         prefixes = [with_suffix(settings.out, part) for part in file_name_parts(cohort.groups)]
         if settings.group is None:

@@ -11,12 +11,12 @@ from scipy import special
 from benchmarks import cohorts
 from benchmarks.harness import print_table
 from mrfgwas import analysis
-from mrfgwas.analysis import Study
-from mrfgwas.arrays import Flags, Floats
+from mrfgwas.analysis import Dataset
+from mrfgwas.compute.arrays import Flags, Floats
+from mrfgwas.compute.parallel import use_threads
+from mrfgwas.compute.seeds import random_stream
 from mrfgwas.genotypes.components import principal_components
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import use_threads
-from mrfgwas.seeds import random_stream
 from mrfgwas.settings import Settings
 
 Shape = tuple[int, int]
@@ -44,26 +44,26 @@ def _genome_at(frequencies: Floats, n_samples: int, rng: Rng) -> cohorts.Genome:
     return cohorts.spread_out(PackedGenotypes.from_calls(calls))
 
 
-def _unlinked(traits: str, low: float = 0.05, high: float = 0.5) -> Callable[..., Study]:
-    def draw(n_samples: int, n_variants: int, rng: Rng) -> Study:
+def _unlinked(traits: str, low: float = 0.05, high: float = 0.5) -> Callable[..., Dataset]:
+    def draw(n_samples: int, n_variants: int, rng: Rng) -> Dataset:
         genome = _genome_at(rng.uniform(low, high, (n_variants, 1)), n_samples, rng)
-        return genome.study(TRAITS[traits]((n_samples, N_TRAITS), rng), rng)
+        return genome.dataset(TRAITS[traits]((n_samples, N_TRAITS), rng), rng)
 
     return draw
 
 
-def _real_ld(n_samples: int, n_variants: int, rng: Rng) -> Study:
+def _real_ld(n_samples: int, n_variants: int, rng: Rng) -> Dataset:
     mouse = _mouse_genome()
     samples = rng.choice(mouse.genotypes.n_samples, n_samples, replace=False)
     start = rng.integers(mouse.genotypes.n_variants - n_variants)
     genome = cohorts.subset(mouse, samples, slice(start, start + n_variants))
-    return genome.study(rng.normal(size=(n_samples, N_TRAITS)), rng)
+    return genome.dataset(rng.normal(size=(n_samples, N_TRAITS)), rng)
 
 
-def _two_populations(spread: float) -> Callable[..., Study]:
+def _two_populations(spread: float) -> Callable[..., Dataset]:
     """An Fst of 0.1. The second population's traits are shifted by 1 and scaled by `spread`."""
 
-    def draw(n_samples: int, n_variants: int, rng: Rng) -> Study:
+    def draw(n_samples: int, n_variants: int, rng: Rng) -> Dataset:
         second = np.arange(n_samples) >= 0.6 * n_samples
         ancestral = rng.uniform(0.1, 0.5, (n_variants, 1))
         frequencies = rng.beta(9 * ancestral, 9 * (1 - ancestral), (n_variants, 2))
@@ -71,12 +71,12 @@ def _two_populations(spread: float) -> Callable[..., Study]:
         genome = cohorts.subset(genome, np.arange(n_samples))
         traits = rng.normal(size=(n_samples, N_TRAITS))
         traits[second] = 1 + spread * traits[second]
-        return genome.study(traits, rng, principal_components(genome.genotypes, 2, seed=1))
+        return genome.dataset(traits, rng, principal_components(genome.genotypes, 2, seed=1))
 
     return draw
 
 
-NULL_SCENARIOS: dict[str, Callable[[int, int, Rng], Study]] = {
+NULL_SCENARIOS: dict[str, Callable[[int, int, Rng], Dataset]] = {
     "normal traits": _unlinked("normal"),
     "heavy-tailed traits": _unlinked("heavy-tailed"),
     "skewed traits": _unlinked("skewed"),
@@ -87,16 +87,16 @@ NULL_SCENARIOS: dict[str, Callable[[int, int, Rng], Study]] = {
 }
 
 
-def false_calls(study: Study, settings: Settings) -> tuple[bool, bool, bool, int]:
+def false_calls(dataset: Dataset, settings: Settings) -> tuple[bool, bool, bool, int]:
     """Whether SIGNIFICANT, P_PVIM and plain CCA call any variant, and how many are selected.
 
     SIGNIFICANT is taken without permutations, which is when the exact tests get all of alpha.
     The permutations stop once so many have beaten the real maximum that it cannot be called.
     """
-    found = analysis.analyse(study, settings.model_copy(update={"permutations": 0}))
+    found = analysis.analyse(dataset, settings.model_copy(update={"permutations": 0}))
     spare = int(settings.alpha * (settings.permutations + 1) + 1e-9)
     for number in range(settings.permutations):
-        null = analysis.null_importance(study, settings, number)
+        null = analysis.null_importance(dataset, settings, number)
         spare -= null.largest.max(initial=0) >= found.pvim.max()
         if not spare:
             break
@@ -104,17 +104,17 @@ def false_calls(study: Study, settings: Settings) -> tuple[bool, bool, bool, int
     return found.significant.any(), spare > 0, by_cca, found.selected.sum()
 
 
-def with_strong_snps(n_samples: int, n_variants: int, rng: Rng) -> tuple[Study, Flags]:
+def with_strong_snps(n_samples: int, n_variants: int, rng: Rng) -> tuple[Dataset, Flags]:
     """Five SNPs that each explain a sixth of the variance in a direction; and the rest's flags."""
     genome = cohorts.independent_genome(n_samples, n_variants, rng)
     planted = rng.choice(n_variants, 5, replace=False)
     traits = rng.normal(size=(n_samples, N_TRAITS))
     traits += sum(cohorts.effect(genome.dosage(r), n_samples / 5, N_TRAITS, rng) for r in planted)
-    return genome.study(traits, rng), ~np.isin(np.arange(n_variants), planted)
+    return genome.dataset(traits, rng), ~np.isin(np.arange(n_variants), planted)
 
 
-def calls_beside_strong_snps(study: Study, null: Flags, settings: Settings) -> list[float]:
-    found = analysis.analyse(study, settings)
+def calls_beside_strong_snps(dataset: Dataset, null: Flags, settings: Settings) -> list[float]:
+    found = analysis.analyse(dataset, settings)
     discovered = found.q_pvim <= settings.alpha
     return [
         found.significant[null].any(),
@@ -127,8 +127,8 @@ def calls_beside_strong_snps(study: Study, null: Flags, settings: Settings) -> l
 
 def _null_rows(n_cohorts: int, shape: Shape, seed: int) -> Iterator[list[object]]:
     for name, draw in NULL_SCENARIOS.items():
-        studies = (draw(*shape, random_stream(seed, name, number)) for number in range(n_cohorts))
-        yield [name, *np.mean([false_calls(study, SETTINGS) for study in studies], axis=0)]
+        datasets = (draw(*shape, random_stream(seed, name, number)) for number in range(n_cohorts))
+        yield [name, *np.mean([false_calls(dataset, SETTINGS) for dataset in datasets], axis=0)]
 
 
 def _strong_rows(n_cohorts: int, shape: Shape, seed: int) -> Iterator[list[object]]:
@@ -144,8 +144,8 @@ def _tail_rows(n_cohorts: int, shape: Shape, seed: int) -> Iterator[list[object]
     for name, draw in TRAITS.items():
         counts = np.zeros(4, dtype=int)
         for _ in range(20):
-            study = genome.study(draw((shape[0], N_TRAITS), rng), rng)
-            scanned = analysis.scan(study, Settings(hubs=2))
+            dataset = genome.dataset(draw((shape[0], N_TRAITS), rng), rng)
+            scanned = analysis.scan(dataset, Settings(hubs=2))
             tests = scanned.associations
             p = tests.p_cca, tests.p_additive, tests.p_nonadditive, scanned.interactions.p
             counts += np.count_nonzero(np.less(p, 1e-5), axis=1)

@@ -7,8 +7,8 @@ import numpy as np
 from bed_reader import open_bed
 
 from benchmarks.harness import random_genotypes
-from mrfgwas.analysis import Study
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.analysis import Dataset
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.traits.adjust import adjust_traits
 
@@ -28,12 +28,12 @@ class Genome(NamedTuple):
     def dosage(self, row: int) -> Floats:
         return self.genotypes.take_variants(np.array([row])).calls()[0].astype(float)
 
-    def study(
+    def dataset(
         self, traits: Floats, rng: np.random.Generator, covariates: Floats | None = None
-    ) -> Study:
+    ) -> Dataset:
         forced = np.zeros(len(self.contig), dtype=bool)
         adjusted, seed = adjust_traits(traits, covariates), int(rng.integers(2**31))
-        return Study(self.genotypes, adjusted, self.contig, self.position, forced, seed)
+        return Dataset(self.genotypes, adjusted, self.contig, self.position, forced, seed)
 
 
 def spread_out(genotypes: PackedGenotypes) -> Genome:
@@ -79,7 +79,7 @@ def standardised(values: Floats) -> Floats:
 
 def planted_cohort(
     genome: Genome, rng: np.random.Generator, n_traits: int = 10
-) -> tuple[Study, dict[str, Ints]]:
+) -> tuple[Dataset, dict[str, Ints]]:
     """Plant nine SNPs, each on a contig of its own, and return their rows by kind."""
     maf, contigs = genome.maf, iter(rng.permutation(np.unique(genome.contig)))
 
@@ -106,4 +106,4 @@ def planted_cohort(
     traits = rng.normal(size=(len(hub), n_traits))
     traits += sum(effect(values, strength, n_traits, rng) for values, strength in predictors)
     traits /= np.arange(1, n_traits + 1) ** 0.75  # as unequal as principal components are
-    return genome.study(traits, rng), planted
+    return genome.dataset(traits, rng), planted

@@ -18,8 +18,8 @@ from benchmarks.study import GROUP_SIZES, N_VARIANTS, run, write_cohort
 from mrfgwas.execution.budget import MIB
 from mrfgwas.execution.estimate import Workload, estimate, format_duration
 from mrfgwas.formats.config import resolve_settings
+from mrfgwas.pipeline.inputs import check_inputs
 from mrfgwas.settings import Settings
-from mrfgwas.stages.inputs import check_inputs
 
 CASES = {
     "permuted": ((1000,), 20_000, "--permutations 19"),

@@ -20,11 +20,11 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_features
 
 from benchmarks.harness import Cost, measure, print_table, random_genotypes
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.forest import Forest, ForestParams
 from mrfgwas.forest.split import LEAF
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import use_threads
 from mrfgwas.settings import Settings
 
 Row = tuple[object, ...]

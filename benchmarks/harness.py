@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrfgwas.compute.parallel import spans
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import spans
 
 
 class Cost(NamedTuple):

@@ -16,7 +16,7 @@ import deflate
 import numpy as np
 
 from benchmarks.harness import Cost, measure, measure_command, print_table
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
 from mrfgwas.formats.genotypes import open_genotypes
 from mrfgwas.settings import Settings
 

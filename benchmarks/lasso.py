@@ -13,14 +13,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import MultiTaskLasso
 
 from benchmarks.harness import measure, print_table, random_genotypes
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.parallel import spans, use_threads
 from mrfgwas.genotypes.components import principal_components
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, expand, multiply
-from mrfgwas.parallel import spans, use_threads
-from mrfgwas.prescreen.lasso import lasso_screen
-from mrfgwas.prescreen.lasso_design import standardise
-from mrfgwas.prescreen.lasso_fit import Fit, fit_lasso, measure_pulls
+from mrfgwas.lasso.features import standardise
+from mrfgwas.lasso.fit import Fit, fit_lasso, measure_pulls
+from mrfgwas.lasso.screen import lasso_screen
 from mrfgwas.settings import Settings
 
 N_SAMPLES, N_VARIANTS, N_TRAITS = 1452, 100_000, 50

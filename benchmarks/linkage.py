@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from mrfgwas.compute.parallel import spans
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.parallel import spans
 
 MEAN_STRETCH = 150  # variants between recombination hotspots
 MEAN_SPACING = 300  # bases between variants, as in imputed human data

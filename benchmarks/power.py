@@ -12,12 +12,12 @@ import numpy as np
 from benchmarks import cohorts
 from benchmarks.harness import print_table
 from mrfgwas import analysis
-from mrfgwas.analysis import Study
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.analysis import Dataset
+from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.compute.parallel import use_threads
+from mrfgwas.compute.seeds import random_stream
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.ld import squared_correlations
-from mrfgwas.parallel import use_threads
-from mrfgwas.seeds import random_stream
 from mrfgwas.settings import Settings
 
 N_SAMPLES, N_VARIANTS = 1000, 20_000
@@ -40,13 +40,13 @@ ALTERNATIVES: list[dict[str, Any]] = [
 class Truth:
     """A planted SNP is found if it or a close proxy is. Noise is what has no LD with any."""
 
-    def __init__(self, study: Study, planted: dict[str, Ints]) -> None:
+    def __init__(self, dataset: Dataset, planted: dict[str, Ints]) -> None:
         self.proxies: dict[str, list[Ints]] = defaultdict(list)
-        self.noise = np.ones(len(study.contig), dtype=bool)
+        self.noise = np.ones(len(dataset.contig), dtype=bool)
         for kind, rows in planted.items():
             for row in rows:
-                contig = np.flatnonzero(study.contig == study.contig[row])
-                r2 = squared_correlations(study.genotypes, row, contig)
+                contig = np.flatnonzero(dataset.contig == dataset.contig[row])
+                r2 = squared_correlations(dataset.genotypes, row, contig)
                 self.proxies[kind].append(contig[r2 >= 0.8])
                 self.noise[contig[r2 >= 0.05]] = False
 
@@ -62,47 +62,47 @@ class Truth:
         return self.called((scores >= limit) & (scores > 0))
 
 
-def compare_methods(study: Study, truth: Truth) -> Iterator[tuple[str, list[float]]]:
+def compare_methods(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list[float]]]:
     start = time.process_time()
-    found = analysis.analyse(study, Settings())
+    found = analysis.analyse(dataset, Settings())
     seconds = time.process_time() - start
     p_cca = np.nan_to_num(found.p_cca, nan=1)
     yield "Default: SIGNIFICANT", [*truth.called(found.significant), seconds]
     yield "CCA: Bonferroni", [*truth.called(p_cca * len(p_cca) <= 0.05), np.nan]
     yield "Default: SELECTED", [*truth.called(found.selected), np.nan]
-    pvim, selected, seconds = _paper_preset(study)
+    pvim, selected, seconds = _paper_preset(dataset)
     yield "Paper preset: SELECTED", [*truth.called(selected), seconds]
     yield f"Default: top {TOP} by PVIM", [*truth.on_top(found.pvim), np.nan]
     yield f"Paper preset: top {TOP} by PVIM", [*truth.on_top(pvim), np.nan]
     yield f"CCA: top {TOP}", [*truth.on_top(-np.log(p_cca)), np.nan]
 
 
-def _paper_preset(study: Study) -> tuple[Floats, Flags, float]:
+def _paper_preset(dataset: Dataset) -> tuple[Floats, Flags, float]:
     start = time.process_time()
     try:
-        found = analysis.analyse(study, Settings(preset="paper", hubs=0, pairs=0))
+        found = analysis.analyse(dataset, Settings(preset="paper", hubs=0, pairs=0))
         pvim, selected = found.pvim, found.selected
     except InputError:  # its LASSO kept nothing
-        pvim, selected = np.zeros(len(study.contig)), np.zeros(len(study.contig), dtype=bool)
+        pvim, selected = np.zeros(len(dataset.contig)), np.zeros(len(dataset.contig), dtype=bool)
     return pvim, selected, time.process_time() - start
 
 
-def compare_settings(study: Study, truth: Truth) -> Iterator[tuple[str, list[float]]]:
+def compare_settings(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list[float]]]:
     """The time is that of the forest alone."""
-    scanned, screens = analysis.scan(study, Settings()), {}
+    scanned, screens = analysis.scan(dataset, Settings()), {}
     for changes in ALTERNATIVES:
         settings = Settings(**changes)
         key = tuple(getattr(settings, name) for name in analysis.STEP_SETTINGS["screen"])
         if key not in screens:
-            screens[key] = analysis.screen(study, scanned, settings)
-        start, pvim = time.process_time(), np.zeros(len(study.contig))
-        forest = analysis.build_forest(study, screens[key], settings)
+            screens[key] = analysis.screen(dataset, scanned, settings)
+        start, pvim = time.process_time(), np.zeros(len(dataset.contig))
+        forest = analysis.build_forest(dataset, screens[key], settings)
         pvim[screens[key].rows] = forest.importance(range(settings.trees)).pvim
         flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
         yield flags or "Default", [*truth.on_top(pvim), time.process_time() - start]
 
 
-def planted_cohorts(n_cohorts: int, real_ld: bool, seed: int) -> Iterator[tuple[Study, Truth]]:
+def planted_cohorts(n_cohorts: int, real_ld: bool, seed: int) -> Iterator[tuple[Dataset, Truth]]:
     mouse = cohorts.mouse_genome() if real_ld else None
     for number in range(n_cohorts):
         rng = random_stream(seed, "power", number)
@@ -110,8 +110,8 @@ def planted_cohorts(n_cohorts: int, real_ld: bool, seed: int) -> Iterator[tuple[
             genome = cohorts.independent_genome(N_SAMPLES, N_VARIANTS, rng)
         else:
             genome = cohorts.subset(mouse, rng.permutation(mouse.genotypes.n_samples)[:N_SAMPLES])
-        study, planted = cohorts.planted_cohort(genome, rng)
-        yield study, Truth(study, planted)
+        dataset, planted = cohorts.planted_cohort(genome, rng)
+        yield dataset, Truth(dataset, planted)
 
 
 def main() -> None:
@@ -125,8 +125,8 @@ def main() -> None:
     compare = compare_settings if args.settings else compare_methods
     results = defaultdict(list)
     with use_threads(1):
-        for study, truth in planted_cohorts(args.cohorts, args.real_ld, args.seed):
-            for name, values in compare(study, truth):
+        for dataset, truth in planted_cohorts(args.cohorts, args.real_ld, args.seed):
+            for name, values in compare(dataset, truth):
                 results[name].append(values)
     rows = (
         [name, *np.mean(values, axis=0)[:-1], _median_time(values)]

@@ -20,7 +20,7 @@ import pandas as pd
 from benchmarks.harness import measure_command, print_table
 from benchmarks.linkage import linked_genotypes, variant_table
 from mrfgwas.formats.genotypes import open_genotypes, write_plink1
-from mrfgwas.formats.source import VariantBlock
+from mrfgwas.formats.genotypes.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.qc.stream import run_qc
 from mrfgwas.settings import Settings

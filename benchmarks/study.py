@@ -19,7 +19,7 @@ from benchmarks.cohorts import effect, standardised
 from benchmarks.forest import reference_tree_seconds
 from benchmarks.harness import Cost, measure_command, print_table, random_genotypes
 from mrfgwas.formats.genotypes import write_plink1
-from mrfgwas.formats.tsv import write_tsv
+from mrfgwas.formats.text.tsv import write_tsv
 
 GROUP_SIZES, N_VARIANTS, N_TRAITS = (890, 1452), 453_273, 50
 N_ADDITIVE, N_RECESSIVE, N_PARTNERS = 12, 2, 2

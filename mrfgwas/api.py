@@ -5,9 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mrfgwas import pipeline
 from mrfgwas.formats.config import resolve_settings
-from mrfgwas.formats.results import Results
+from mrfgwas.pipeline import stages
+from mrfgwas.results.stored import Results
 
 __all__ = ["Results", "run"]
 
@@ -28,7 +28,7 @@ def run(config: str | PathLike[str] | None = None, /, **options: Any) -> Results
         for name, value in options.items()
         if value is not None
     }
-    results = pipeline.run(resolve_settings(None if config is None else Path(config), given))
+    results = stages.run(resolve_settings(None if config is None else Path(config), given))
     for warning in results.manifest["warnings"]:
         warnings.warn(warning, stacklevel=2)
     return results

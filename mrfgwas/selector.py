@@ -12,11 +12,11 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils._param_validation import Interval, RealNotInt, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mrfgwas.arrays import Flags, Floats
+from mrfgwas.compute.arrays import Flags, Floats
+from mrfgwas.compute.parallel import spans, use_threads
 from mrfgwas.forest import Forest, ForestParams
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.inference.max_ratio import select
-from mrfgwas.parallel import spans, use_threads
 from mrfgwas.traits.adjust import adjust_traits
 
 _COUNT = Interval(Integral, 1, None, closed="left")

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import pandas as pd
 
 from mrfgwas.formats.contigs import contig_sort_key
-from mrfgwas.formats.tsv import write_tsv
+from mrfgwas.formats.text.tsv import write_tsv
 from mrfgwas.genes.builds import CONTIG_LENGTHS, built_in_path
 
 # The wheel holds pickles, which can run code, so no other file is opened.

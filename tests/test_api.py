@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import mrfgwas
-from mrfgwas.formats.results import read_results
+from mrfgwas.results.stored import read_results
 
 pytestmark = [pytest.mark.usefixtures("no_figures"), pytest.mark.filterwarnings("ignore")]
 

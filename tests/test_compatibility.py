@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from mrfgwas.formats.config import CONFIG_VERSION
-from mrfgwas.formats.results import RESULTS_VERSION, read_results
 from mrfgwas.formats.shape_model import VERSION as SHAPE_VERSION
+from mrfgwas.results.stored import RESULTS_VERSION, read_results
 
 STORED = Path(__file__).parent / "stored"
 

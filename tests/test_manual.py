@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from mrfgwas.formats.results import read_results
+from mrfgwas.results.stored import read_results
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mrfgwas.formats.results import read_results
+from mrfgwas.results.stored import read_results
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

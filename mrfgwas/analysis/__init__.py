@@ -3,9 +3,9 @@
 from mrfgwas.analysis.findings import Findings, analyse, conclude
 from mrfgwas.analysis.steps import (
     STEP_SETTINGS,
+    Dataset,
     Scan,
     Screen,
-    Study,
     build_forest,
     forest_on,
     grow,
@@ -14,15 +14,15 @@ from mrfgwas.analysis.steps import (
     screen,
 )
 from mrfgwas.inference.family import check_permutations
-from mrfgwas.inference.permutation import NullImportance
+from mrfgwas.inference.null_importance import NullImportance
 
 __all__ = [
     "STEP_SETTINGS",
+    "Dataset",
     "Findings",
     "NullImportance",
     "Scan",
     "Screen",
-    "Study",
     "analyse",
     "build_forest",
     "check_permutations",

@@ -7,19 +7,20 @@ import numpy as np
 
 from mrfgwas.analysis.pairs import Hubs, Pairs, list_pairs, name_hubs
 from mrfgwas.analysis.steps import (
+    Dataset,
     Scan,
     Screen,
-    Study,
     build_forest,
     grow,
     null_importance,
     scan,
     screen,
 )
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.association.single import allele_slopes
+from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.forest import ImportanceSums
-from mrfgwas.inference import family, permutation
-from mrfgwas.inference.association import allele_slopes
+from mrfgwas.inference import family
 from mrfgwas.inference.diagnostics import (
     check_depth_of_cut,
     check_inflation,
@@ -28,14 +29,18 @@ from mrfgwas.inference.diagnostics import (
 )
 from mrfgwas.inference.loci import clump
 from mrfgwas.inference.max_ratio import cut_height, max_ratio_cuts, select
-from mrfgwas.inference.permutation import NullImportance
-from mrfgwas.parallel import thread_map
+from mrfgwas.inference.null_importance import (
+    NullImportance,
+    false_discovery_q,
+    family_wise_p,
+    null_envelope,
+)
 from mrfgwas.settings import Settings
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Arrays follow the study's variants unless noted. NaN marks a test that was not made."""
+    """Arrays follow the dataset's variants unless noted. NaN marks a test that was not made."""
 
     rank: Ints  # from 1, by PVIM and then by `p_cca`
     pvim: Floats  # 0 for a variant that the forest did not see
@@ -61,19 +66,19 @@ class Findings:
     null_envelope: Floats  # (3, n_ranks): the 5%, 50% and 95% points of permuted PVIM, by rank
 
 
-def analyse(study: Study, settings: Settings, n_groups: int = 1) -> Findings:
+def analyse(dataset: Dataset, settings: Settings, n_groups: int = 1) -> Findings:
     """Run every step at once, with no checkpoints."""
     family.check_permutations(settings.permutations, settings.alpha, n_groups)
-    scanned = scan(study, settings)
-    screened = screen(study, scanned, settings)
-    sums = grow(study, build_forest(study, screened, settings), range(settings.trees))
+    scanned = scan(dataset, settings)
+    screened = screen(dataset, scanned, settings)
+    sums = grow(dataset, build_forest(dataset, screened, settings), range(settings.trees))
     numbers = range(settings.permutations)
-    nulls = list(thread_map(lambda number: null_importance(study, settings, number), numbers))
-    return conclude(study, scanned, screened, sums, nulls, settings, n_groups)
+    nulls = list(thread_map(lambda number: null_importance(dataset, settings, number), numbers))
+    return conclude(dataset, scanned, screened, sums, nulls, settings, n_groups)
 
 
 def conclude(
-    study: Study,
+    dataset: Dataset,
     scanned: Scan,
     screened: Screen,
     sums: ImportanceSums,
@@ -82,7 +87,7 @@ def conclude(
     n_groups: int = 1,
 ) -> Findings:
     """`n_groups` counts the run's groups, all of which the family-wise p-values allow for."""
-    tests, rows, n_variants = scanned.associations, screened.rows, study.genotypes.n_variants
+    tests, rows, n_variants = scanned.associations, screened.rows, dataset.genotypes.n_variants
     pvim = _spread(sums.pvim, rows, n_variants, 0.0)
     order = np.lexsort((-tests.r2, -pvim))
     cut = select(sums.pvim, settings.top_fraction, settings.ratios, settings.threshold)
@@ -94,7 +99,7 @@ def conclude(
 
     p_pvim, q_pvim = _pvim_p_and_q(pvim, nulls, n_groups)
     multipliers = family.multipliers(_count_tests(scanned), n_groups, permuted=bool(nulls))
-    pairs = list_pairs(study, scanned, screened, sums, settings, multipliers)
+    pairs = list_pairs(dataset, scanned, screened, sums, settings, multipliers)
     p_fwer = _family_wise_p(scanned, p_pvim, pairs, multipliers)
     significant = p_fwer <= settings.alpha
 
@@ -112,16 +117,16 @@ def conclude(
         q_pvim=q_pvim,
         p_fwer=p_fwer,
         significant=significant,
-        lead=_locus_leads(study, hit_rows, p_fwer, settings),
+        lead=_locus_leads(dataset, hit_rows, p_fwer, settings),
         pairs=pairs,
-        hubs=name_hubs(pairs, study.linkage(settings), p_fwer),
+        hubs=name_hubs(pairs, dataset.linkage(settings), p_fwer),
         hit_rows=hit_rows,
         trait_pvim=_trait_pvim(sums, rows, hit_rows),
-        trait_slopes=allele_slopes(study.genotypes.take_variants(hit_rows), study.traits),
+        trait_slopes=allele_slopes(dataset.genotypes.take_variants(hit_rows), dataset.traits),
         cuts=max_ratio_cuts(sums.pvim, settings.top_fraction, settings.ratios),
         threshold=cut_height(pvim[selected], settings.threshold),
         inflation=check_inflation(tests.p_cca),
-        null_envelope=permutation.null_envelope(nulls),
+        null_envelope=null_envelope(nulls),
     )
 
 
@@ -136,8 +141,8 @@ def _pvim_p_and_q(
 ) -> tuple[Floats, Floats]:
     if not nulls:
         return np.full(len(pvim), np.nan), np.full(len(pvim), np.nan)
-    p = np.minimum(n_groups * permutation.family_wise_p(pvim, nulls), 1)
-    return p, permutation.false_discovery_q(pvim, nulls)
+    p = np.minimum(n_groups * family_wise_p(pvim, nulls), 1)
+    return p, false_discovery_q(pvim, nulls)
 
 
 def _count_tests(scanned: Scan) -> dict[str, int]:
@@ -169,12 +174,17 @@ def _family_wise_p(
     return p
 
 
-def _locus_leads(study: Study, hits: Ints, p_fwer: Floats, settings: Settings) -> Ints:
+def _locus_leads(dataset: Dataset, hits: Ints, p_fwer: Floats, settings: Settings) -> Ints:
     hits = hits[np.argsort(p_fwer[hits], kind="stable")]
     leads = clump(
-        study.genotypes, study.contig, study.position, hits, settings.clump_r2, settings.clump_kb
+        dataset.genotypes,
+        dataset.contig,
+        dataset.position,
+        hits,
+        settings.clump_r2,
+        settings.clump_kb,
     )
-    return _spread(leads, hits, study.genotypes.n_variants, -1)
+    return _spread(leads, hits, dataset.genotypes.n_variants, -1)
 
 
 def _trait_pvim(sums: ImportanceSums, rows: Ints, hits: Ints) -> Floats:

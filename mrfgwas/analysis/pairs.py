@@ -7,12 +7,12 @@ from itertools import islice
 
 import numpy as np
 
-from mrfgwas.analysis.steps import Scan, Screen, Study
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.analysis.steps import Dataset, Scan, Screen
+from mrfgwas.association.hubs import Linkage
+from mrfgwas.association.pairs import hub_weights, pair_p_values
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.forest import ImportanceSums
 from mrfgwas.inference.family import join
-from mrfgwas.inference.interaction import hub_weights, pair_p_values
-from mrfgwas.prescreen.hubs import Linkage
 from mrfgwas.settings import Settings
 
 
@@ -41,14 +41,14 @@ class Hubs:
 
 
 def list_pairs(
-    study: Study,
+    dataset: Dataset,
     scanned: Scan,
     screened: Screen,
     sums: ImportanceSums,
     settings: Settings,
     multipliers: dict[str, float],
 ) -> Pairs:
-    scores, linkage = sums.pair_scores, study.linkage(settings)
+    scores, linkage = sums.pair_scores, dataset.linkage(settings)
     in_forest = np.column_stack([screened.rows[scores.first], screened.rows[scores.second]])
     order = np.argsort(-scores.interactive, kind="stable")[: np.count_nonzero(scores.interactive)]
     apart = (in_forest[i] for i in order if not linkage.linked(in_forest[i, 0], in_forest[i, 1:]))
@@ -56,10 +56,10 @@ def list_pairs(
     chosen += islice(_significant_in_scan(scanned, multipliers, settings.alpha), settings.pairs)
     pairs = np.unique(np.sort(np.array(chosen, dtype=np.int64).reshape(-1, 2)), axis=0)
 
-    n_variants = study.genotypes.n_variants
+    n_variants = dataset.genotypes.n_variants
     to_key = np.array([n_variants, 1])
     place = _find(in_forest @ to_key, pairs @ to_key)
-    first, second, p, p_fwer = _test_pairs(study, scanned, pairs, multipliers)
+    first, second, p, p_fwer = _test_pairs(dataset, scanned, pairs, multipliers)
     pvim = np.zeros(n_variants)
     pvim[screened.rows] = sums.pvim
     # A pair that never shares a path has exactly the sum of its two PVIMs.
@@ -95,16 +95,16 @@ def _significant_in_scan(
 
 
 def _test_pairs(
-    study: Study, scanned: Scan, pairs: Ints, multipliers: dict[str, float]
+    dataset: Dataset, scanned: Scan, pairs: Ints, multipliers: dict[str, float]
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """A pair with a hub is one of the hub scan's tests; any other is one of all possible pairs."""
     hubs = scanned.interactions.hubs
-    weight = np.zeros(study.genotypes.n_variants)
+    weight = np.zeros(dataset.genotypes.n_variants)
     weight[hubs] = hub_weights(len(hubs))
     strength = np.where(weight > 0, 1 + weight, np.nan_to_num(scanned.associations.r2))
     swap = strength[pairs[:, 0]] < strength[pairs[:, 1]]
     first, second = np.where(swap[:, None], pairs[:, ::-1], pairs).T
-    p = pair_p_values(study.genotypes, study.traits, first, second)
+    p = pair_p_values(dataset.genotypes, dataset.traits, first, second)
     with_hub = p * multipliers["hub"] / np.where(weight[first] > 0, weight[first], np.nan)
     return first, second, p, join(with_hub, p * multipliers["pair"])
 

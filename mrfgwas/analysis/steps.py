@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.association.f_test import smallest
+from mrfgwas.association.hubs import Linkage, choose_hubs
+from mrfgwas.association.pairs import Interactions, interact_with_hubs
+from mrfgwas.association.single import Associations, associate
+from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.compute.seeds import derive_seed, random_stream
 from mrfgwas.errors import InputError
 from mrfgwas.forest import Forest, ForestParams, ImportanceSums
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.inference.association import Associations, associate
-from mrfgwas.inference.f_test import smallest
-from mrfgwas.inference.interaction import Interactions, interact_with_hubs
-from mrfgwas.inference.permutation import NullImportance
-from mrfgwas.prescreen.hubs import Linkage, choose_hubs
-from mrfgwas.prescreen.lasso import lasso_screen
-from mrfgwas.seeds import derive_seed, random_stream
+from mrfgwas.inference.null_importance import NullImportance
+from mrfgwas.lasso.screen import lasso_screen
 from mrfgwas.settings import Settings
 from mrfgwas.traits.adjust import AdjustedTraits
 
@@ -28,7 +28,7 @@ _FOREST = (
     *("rounds", "mtry", "sample_fraction", "min_leaf", "max_depth"),
     *("split", "missing_calls", "shuffle"),
 )
-# Besides the study, each step's result depends on these settings alone.
+# Besides the dataset, each step's result depends on these settings alone.
 STEP_SETTINGS = {
     "scan": _SCAN,
     "screen": _SCREEN,
@@ -38,7 +38,7 @@ STEP_SETTINGS = {
 
 
 @dataclass(frozen=True)
-class Study:
+class Dataset:
     """One group's data after QC."""
 
     genotypes: PackedGenotypes  # missing calls kept
@@ -71,18 +71,18 @@ class Screen:
     converged: bool
 
 
-def scan(study: Study, settings: Settings) -> Scan:
-    tests = associate(study.genotypes, study.traits)
+def scan(dataset: Dataset, settings: Settings) -> Scan:
+    tests = associate(dataset.genotypes, dataset.traits)
     # The correlation breaks ties among p-values too small to represent.
     order = np.lexsort((-tests.r2, np.fmin(tests.p_additive, tests.p_nonadditive)))
-    linkage = study.linkage(settings)
+    linkage = dataset.linkage(settings)
     hubs = choose_hubs(linkage, order[~np.isnan(tests.r2[order])], settings.hubs)
-    return Scan(tests, interact_with_hubs(linkage, study.traits, hubs))
+    return Scan(tests, interact_with_hubs(linkage, dataset.traits, hubs))
 
 
-def screen(study: Study, scanned: Scan, settings: Settings) -> Screen:
+def screen(dataset: Dataset, scanned: Scan, settings: Settings) -> Screen:
     """Choose the variants that the forest sees."""
-    screened = _screen(study, scanned, settings)
+    screened = _screen(dataset, scanned, settings)
     if not screened.converged:
         log.warning(
             "The LASSO did not converge, so the pre-screen's choice is approximate. "
@@ -97,11 +97,11 @@ def screen(study: Study, scanned: Scan, settings: Settings) -> Screen:
     return screened
 
 
-def build_forest(study: Study, screened: Screen, settings: Settings) -> Forest:
-    genotypes = study.genotypes
+def build_forest(dataset: Dataset, screened: Screen, settings: Settings) -> Forest:
+    genotypes = dataset.genotypes
     if len(screened.rows) < genotypes.n_variants:
         genotypes = genotypes.take_variants(screened.rows)
-    return forest_on(genotypes, study.traits, settings, study.seed)
+    return forest_on(genotypes, dataset.traits, settings, dataset.seed)
 
 
 def forest_on(
@@ -126,20 +126,20 @@ def forest_on(
     return Forest(features, split_traits, loss_traits, params, derive_seed(seed, "forest"))
 
 
-def grow(study: Study, forest: Forest, trees: range) -> ImportanceSums:
+def grow(dataset: Dataset, forest: Forest, trees: range) -> ImportanceSums:
     """Grow the numbered trees. The sums of several ranges can be combined."""
-    return forest.importance(trees, pairs=True, by_trait=study.traits.standardised)
+    return forest.importance(trees, pairs=True, by_trait=dataset.traits.standardised)
 
 
-def null_importance(study: Study, settings: Settings, number: int) -> NullImportance:
+def null_importance(dataset: Dataset, settings: Settings, number: int) -> NullImportance:
     """Repeat the analysis on the numbered permutation of the traits.
 
     The pre-screen is repeated too. It picks variants that fit these very samples by chance, which
     raises their PVIM, so a null without it would be far too low.
     """
-    seed = derive_seed(study.seed, "permutation", number)
-    null = replace(study, traits=study.traits.permuted(random_stream(seed)), seed=seed)
-    needs_scan = settings.partners and not _keeps_all(study, settings)
+    seed = derive_seed(dataset.seed, "permutation", number)
+    null = replace(dataset, traits=dataset.traits.permuted(random_stream(seed)), seed=seed)
+    needs_scan = settings.partners and not _keeps_all(dataset, settings)
     screened = _screen(null, scan(null, settings) if needs_scan else None, settings)
     if not len(screened.rows):
         return NullImportance.from_pvim(np.empty(0))
@@ -148,24 +148,24 @@ def null_importance(study: Study, settings: Settings, number: int) -> NullImport
     return NullImportance.from_pvim(sums.pvim)
 
 
-def _keeps_all(study: Study, settings: Settings) -> bool:
-    return settings.prescreen == "none" or study.genotypes.n_variants <= settings.prescreen_min
+def _keeps_all(dataset: Dataset, settings: Settings) -> bool:
+    return settings.prescreen == "none" or dataset.genotypes.n_variants <= settings.prescreen_min
 
 
-def _screen(study: Study, scanned: Scan | None, settings: Settings) -> Screen:
-    if _keeps_all(study, settings):
-        return Screen(np.arange(study.genotypes.n_variants), 0, 0, None, True)
+def _screen(dataset: Dataset, scanned: Scan | None, settings: Settings) -> Screen:
+    if _keeps_all(dataset, settings):
+        return Screen(np.arange(dataset.genotypes.n_variants), 0, 0, None, True)
     lasso = lasso_screen(
-        study.genotypes,
-        _loss_traits(study.traits, settings),
-        study.traits.basis,
+        dataset.genotypes,
+        _loss_traits(dataset.traits, settings),
+        dataset.traits.basis,
         folds=settings.cv_folds,
         at_least=settings.prescreen_min,
         at_most=settings.prescreen_max,
-        seed=derive_seed(study.seed, "lasso"),
+        seed=derive_seed(dataset.seed, "lasso"),
         whitened=settings.loss == "whitened",
     )
-    kept = study.forced.copy()
+    kept = dataset.forced.copy()
     kept[lasso.kept] = True
     n_linear = np.count_nonzero(kept)
     if scanned is not None and settings.partners:

@@ -34,10 +34,10 @@ def plan(
 
     Example: mrfgwas plan study.toml --permutations 999 --out results/faces --tasks 50
     """
-    from mrfgwas import cluster, pipeline
+    from mrfgwas.pipeline import cluster, stages
 
     if dry_run:
-        console.print_result(pipeline.dry_run(settings))
+        console.print_result(stages.dry_run(settings))
     else:
         print(cluster.plan_array(settings, tasks))
 
@@ -53,7 +53,7 @@ def task(
 
     Example: mrfgwas task results/faces $SLURM_ARRAY_TASK_ID
     """
-    from mrfgwas.cluster import run_index
+    from mrfgwas.pipeline.cluster import run_index
 
     if quiet:
         console.be_quiet()
@@ -66,7 +66,7 @@ def merge(prefix: Prefix, given: dict[str, Any], quiet: Quiet = False) -> None:
 
     Example: mrfgwas merge results/faces
     """
-    from mrfgwas.cluster import merge_array
+    from mrfgwas.pipeline.cluster import merge_array
 
     if quiet:
         console.be_quiet()
@@ -95,8 +95,8 @@ def submit(
 
     Example: mrfgwas submit study.toml --tasks 50 --sbatch '--partition=short --account=lab'
     """
-    from mrfgwas.cluster import write_jobs
     from mrfgwas.execution.slurm import list_scripts, submit_chain
+    from mrfgwas.pipeline.cluster import write_jobs
 
     folder = write_jobs(settings, tasks, sbatch or ())
     if dry_run:

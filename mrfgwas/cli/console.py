@@ -15,8 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from mrfgwas.compute.progress import Advance, no_progress, use_display
 from mrfgwas.errors import printable
-from mrfgwas.progress import Advance, no_progress, use_display
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,7 +74,7 @@ def say(message: str, style: str | None = None) -> None:
 
 def print_result(frame: "pd.DataFrame", screen_columns: list[str] | None = None) -> None:
     """Write a table to standard output: whole as TSV for a program, in brief for a person."""
-    from mrfgwas.formats.tsv import write_tsv
+    from mrfgwas.formats.text.tsv import write_tsv
 
     if not sys.stdout.isatty():
         write_tsv(frame, sys.stdout)

@@ -58,11 +58,11 @@ def pca(
 
     mrfgwas pca meshes/ --pcs 50 --covar people.tsv --group sex --out faces
     """
+    from mrfgwas.compute.parallel import use_threads
     from mrfgwas.execution.budget import resolve_budget
     from mrfgwas.formats.config import resolve_settings
     from mrfgwas.formats.landmarks import ReadOptions
-    from mrfgwas.parallel import use_threads
-    from mrfgwas.shapes import run_pca
+    from mrfgwas.shapes.scores import run_pca
 
     if pcs is not None and variance is not None:
         raise InputError("--pcs and --variance both say how many PCs to keep. Give one.")

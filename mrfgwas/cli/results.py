@@ -23,7 +23,7 @@ def select(
 
     Example: mrfgwas select results/faces --threshold 0.002 > hits.tsv
     """
-    from mrfgwas.stages.reselect import select_again
+    from mrfgwas.pipeline.reselect import select_again
 
     refuse_final_slash(out)
     print_hits(select_again(prefix, given, None if out is None else Path(out)).selected)
@@ -35,6 +35,6 @@ def report(prefix: Prefix, given: dict[str, Any]) -> None:
 
     Example: mrfgwas report results/faces --shape-model faces.shape.npz
     """
-    from mrfgwas.stages.outputs import redraw_report
+    from mrfgwas.pipeline.outputs import redraw_report
 
     redraw_report(prefix, given)

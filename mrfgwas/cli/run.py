@@ -43,14 +43,14 @@ def run(
 
     mrfgwas run study.toml --permutations 199
     """
-    from mrfgwas import pipeline
+    from mrfgwas.pipeline import stages
 
     if dry_run:
-        console.print_result(pipeline.dry_run(settings))
+        console.print_result(stages.dry_run(settings))
     elif dask is None:
-        print_hits(pipeline.run(settings).selected)
+        print_hits(stages.run(settings).selected)
     else:
-        from mrfgwas.cluster import run_on_dask
+        from mrfgwas.pipeline.cluster import run_on_dask
 
         print_hits(run_on_dask(settings, dask).selected)
 
@@ -64,7 +64,7 @@ def demo(
 
     Example: mrfgwas demo --out scratch/demo
     """
-    from mrfgwas.demo import run_demo
+    from mrfgwas.simulation.demo import run_demo
 
     console.print_result(run_demo(out))
 
@@ -75,7 +75,7 @@ def qc(settings: Settings) -> None:
 
     Example: mrfgwas qc --vcf imputed.vcf.gz --min-info 0.8 --out clean
     """
-    from mrfgwas.stages.qc_alone import run_qc_alone
+    from mrfgwas.pipeline.qc_alone import run_qc_alone
 
     console.print_result(run_qc_alone(settings))
 

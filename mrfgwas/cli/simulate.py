@@ -46,8 +46,8 @@ def simulate(
     from dataclasses import replace
 
     from mrfgwas.formats.config import resolve_settings
-    from mrfgwas.studies.catalogue import COMPARISONS
-    from mrfgwas.studies.cohort import load_face, write_cohort
+    from mrfgwas.simulation.catalogue import COMPARISONS
+    from mrfgwas.simulation.cohort import load_face, write_cohort
 
     if shape_model is not None and design == 1:
         raise InputError("--shape-model is for shapes. Add --design 2.")

@@ -39,10 +39,10 @@ def study(
 
     mrfgwas study 3 --methods lasso+paper,lasso+default --out study3
     """
+    from mrfgwas.compute.parallel import use_threads
     from mrfgwas.execution.budget import resolve_budget
     from mrfgwas.formats.config import resolve_settings
-    from mrfgwas.parallel import use_threads
-    from mrfgwas.studies.run import run_study
+    from mrfgwas.simulation.studies import run_study
 
     settings = resolve_settings(None, {"out": f"study-{name}"} | given)
     chosen = methods.lower().replace(",", " ").split()

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Ints
 from mrfgwas.cohort.matching import SampleIds, no_match_error
 from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
 from mrfgwas.cohort.values import dummy_coded
 from mrfgwas.cohort.variables import Variables, read_variables
+from mrfgwas.compute.arrays import Flags, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.settings import ONE_GROUP, Settings

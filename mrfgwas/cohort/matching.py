@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
 
 _NO_FAMILY = ("0", "", "NA")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from mrfgwas.errors import InputError, suggest
-from mrfgwas.formats.table import name_key
+from mrfgwas.formats.text.table import name_key
 
 _NUMBERED_RANGE = re.compile(r"(.*?)(\d{1,6})-(?:\1)?(\d{1,6})")
 

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Ints
 from mrfgwas.cohort.matching import SampleIds, check_match, match_samples, no_match_error
 from mrfgwas.cohort.titles import without_titles
+from mrfgwas.compute.arrays import Flags, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats.rows import Row, Rows, open_rows
-from mrfgwas.formats.table import Column, Table, find_table, looks_numeric, name_key
-from mrfgwas.formats.tsv import original_text
+from mrfgwas.formats.text.rows import Row, Rows, open_rows
+from mrfgwas.formats.text.table import Column, Table, find_table, looks_numeric, name_key
+from mrfgwas.formats.text.tsv import original_text
 
 logger = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Container
 from dataclasses import replace
 
-from mrfgwas.formats.numbers import MISSING_WORDS
-from mrfgwas.formats.rows import BLANKS, Rows
-from mrfgwas.formats.table import RowTest, looks_numeric, name_key
+from mrfgwas.formats.text.numbers import MISSING_WORDS
+from mrfgwas.formats.text.rows import BLANKS, Rows
+from mrfgwas.formats.text.table import RowTest, looks_numeric, name_key
 
 logger = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Floats
 from mrfgwas.cohort.sample_table import JoinedTable
+from mrfgwas.compute.arrays import Floats
 from mrfgwas.errors import InputError
-from mrfgwas.formats.numbers import MISSING_WORDS, find_notation, parse_numbers
-from mrfgwas.formats.table import Column, name_key
-from mrfgwas.formats.tsv import original_text
+from mrfgwas.formats.text.numbers import MISSING_WORDS, find_notation, parse_numbers
+from mrfgwas.formats.text.table import Column, name_key
+from mrfgwas.formats.text.tsv import original_text
 from mrfgwas.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mrfgwas.compute.progress import track
 from mrfgwas.errors import InputError
-from mrfgwas.progress import track
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -10,10 +10,10 @@ sample. Four samples' rows then become flags by a bit transposition, 256 variant
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Bytes, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Bytes, Ints
+from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.inner import inner_inline
-from mrfgwas.jit import kernel
 
 CHUNK = 256  # variants whose bits make one vector
 CHUNK_WORDS = CHUNK // 64

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES, NodeTraits, whole_vectors
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 ONE = np.uint64(1)

@@ -7,8 +7,9 @@ from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.forest.bit_planes import CHUNK, call_of, fill_planes
 from mrfgwas.forest.continuous_search import (
     ContinuousSearch,
@@ -24,7 +25,6 @@ from mrfgwas.forest.inner import OPTIONS
 from mrfgwas.forest.node import NodeTraits
 from mrfgwas.forest.split import Split
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.parallel import spans, thread_map
 
 Matrix: TypeAlias = NDArray[Any]  # packed calls, or float64 values; a row for each feature
 Search: TypeAlias = GenotypeSearch | ContinuousSearch

@@ -7,20 +7,20 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.parallel import spans, thread_map
+from mrfgwas.compute.progress import track
+from mrfgwas.compute.seeds import derive_seed
 from mrfgwas.forest.features import ContinuousFeatures, GenotypeFeatures, as_matrix
 from mrfgwas.forest.leaves import add_predictions, leaf_means
 from mrfgwas.forest.node import LANES, allocate_node
+from mrfgwas.forest.out_of_bag import OutOfBag
 from mrfgwas.forest.params import ForestParams
-from mrfgwas.forest.permutation import OutOfBag
 from mrfgwas.forest.residuals import MOST_RESIDUALS, STEP, Residuals
 from mrfgwas.forest.sums import ImportanceSums, Rises
 from mrfgwas.forest.trees import Trees, allocate_trees, draw_bags, grow_trees
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import spans, thread_map
-from mrfgwas.progress import track
-from mrfgwas.seeds import derive_seed
 
 Result = TypeVar("Result")
 

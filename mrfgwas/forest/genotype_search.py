@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Bytes, Floats, Ints
 from mrfgwas.forest.bit_planes import CHUNK, call_of
 from mrfgwas.forest.bounds import EXTRA_LANES, bound_gains, next_reaching, round_node
 from mrfgwas.forest.draws import draw, signed

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from numba.extending import register_jitable
 
-from mrfgwas.jit import Function
+from mrfgwas.compute.jit import Function
 
 OPTIONS: Any = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
 

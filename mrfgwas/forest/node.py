@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 LANES = 16  # rows of traits are padded with zeros to a multiple of this

@@ -7,12 +7,12 @@ again matters as much: it restores the weight of the directions that the strong 
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.leaves import leaf_means
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.trees import Trees
-from mrfgwas.jit import kernel
 
 # The share of its prediction that a round takes off. A hub must outlast the first round, since
 # its partners can be seen only below it.

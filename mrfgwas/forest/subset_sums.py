@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Bytes, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Bytes, Ints
 from mrfgwas.forest.bit_planes import CHUNK, QUARTET, gather_flags, prefetch_row, transpose_chunk
 from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas import simd
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.draws import draw, draw_subset
 from mrfgwas.forest.features import Matrix, Search, best_split, goes_left
 from mrfgwas.forest.inner import inner_inline
 from mrfgwas.forest.node import CONSTANT, NodeTraits, prepare_node
 from mrfgwas.forest.split import LEAF
-from mrfgwas.jit import kernel
 
 ROOT = -1  # in place of a parent
 

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.formats.atomic import refuse_final_slash
-from mrfgwas.formats.text import read_text
+from mrfgwas.formats.text.reading import read_text
 from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, PRESETS, Settings
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ import pandas as pd
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
 from mrfgwas.formats.reference_alleles import with_reference
-from mrfgwas.formats.tsv import spreadsheet_safe
+from mrfgwas.formats.text.tsv import spreadsheet_safe
 from mrfgwas.formats.variant_table import VariantTable
 from mrfgwas.version import __version__
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.text import read_blocks
+from mrfgwas.formats.text.reading import read_blocks
 
 
 def read_sequences(path: Path, wanted: Callable[[str], bool]) -> Iterator[tuple[str, bytearray]]:

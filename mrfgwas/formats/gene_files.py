@@ -9,9 +9,9 @@ import pandas as pd
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats import gff
-from mrfgwas.formats.numbers import parse_positions
-from mrfgwas.formats.rows import BLANKS, Rows, open_rows
-from mrfgwas.formats.table import Column, Table, find_table, looks_numeric, name_key
+from mrfgwas.formats.text.numbers import parse_positions
+from mrfgwas.formats.text.rows import BLANKS, Rows, open_rows
+from mrfgwas.formats.text.table import Column, Table, find_table, looks_numeric, name_key
 from mrfgwas.formats.variant_table import CHROM_KEYS, text_series
 
 logger = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.rows import Row
+from mrfgwas.formats.text.rows import Row
 
 END_OF_FEATURES = "##FASTA"
 

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from mrfgwas.formats.rows import open_rows
-from mrfgwas.formats.table import find_table, name_key
-from mrfgwas.formats.tsv import original_text
+from mrfgwas.formats.text.rows import open_rows
+from mrfgwas.formats.text.table import find_table, name_key
+from mrfgwas.formats.text.tsv import original_text
 
 VARIANT_ID_KEYS = ("id", "snp", "rsid", "snpid", "variantid", "variant", "markername", "marker")
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.id_lists import VARIANT_ID_KEYS
-from mrfgwas.formats.numbers import parse_positions
-from mrfgwas.formats.rows import open_rows
-from mrfgwas.formats.table import Column, Table, find_table, name_key
-from mrfgwas.formats.tsv import MISSING, original_text, restore_column
+from mrfgwas.formats.text.numbers import parse_positions
+from mrfgwas.formats.text.rows import open_rows
+from mrfgwas.formats.text.table import Column, Table, find_table, name_key
+from mrfgwas.formats.text.tsv import MISSING, original_text, restore_column
 
 CHROM_KEYS = (
     *("chrom", "chr", "chromosome", "chromosomename", "chromosomescaffoldname"),

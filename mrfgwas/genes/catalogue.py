@@ -11,7 +11,7 @@ import pandas as pd
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.formats.contigs import SEX_AND_MITOCHONDRIAL, normalise_contig, plain_contig
 from mrfgwas.formats.gene_files import read_genes
-from mrfgwas.formats.table import name_key
+from mrfgwas.formats.text.table import name_key
 from mrfgwas.genes.builds import CONTIG_LENGTHS, built_in_path
 from mrfgwas.settings import BUILT_IN_GENES
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
 from mrfgwas.genes.builds import CONTIG_LENGTHS

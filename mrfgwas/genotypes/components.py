@@ -8,12 +8,12 @@ import logging
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.progress import track
+from mrfgwas.compute.seeds import random_stream
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, multiply, multiply_transposed
-from mrfgwas.progress import track
-from mrfgwas.seeds import random_stream
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +82,6 @@ def _new_directions(block: Floats, space: Floats, rng: np.random.Generator) -> F
     """An orthonormal block at right angles to `space`."""
     # A trace of noise supplies new directions once the genotypes have no more to give.
     block = block + 1e-10 * (np.abs(block).max() or 1) * rng.standard_normal(block.shape)
-    for _ in range(2):  # the second round removes the rounding of the first
+    for _ in range(2):  # the second pass removes the rounding of the first
         block = np.linalg.qr(block - space @ (space.T @ block)).Q
     return block

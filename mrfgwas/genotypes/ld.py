@@ -7,11 +7,11 @@ same to the last bit whichever allele is counted.
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
+from mrfgwas.compute.simd import count_bits
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.words import ALL_BITS, LOW_BITS, ONE, Words
-from mrfgwas.jit import inline_kernel, kernel
-from mrfgwas.simd import count_bits
 
 ALIVE = -1  # in place of a proxy: the variant has not been pruned
 

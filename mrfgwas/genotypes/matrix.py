@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mrfgwas.arrays import Bytes, Flags, Ints
+from mrfgwas.compute.arrays import Bytes, Flags, Ints
 from mrfgwas.genotypes import words
 from mrfgwas.genotypes.words import Words
 

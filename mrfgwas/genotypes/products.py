@@ -11,11 +11,11 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.genotypes import subset_sums
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.genotypes.subset_sums import LINE_BYTES, TABLE_ROWS, TABLES
-from mrfgwas.parallel import spans, thread_map
 
 BLOCK_VARIANTS = 4096  # enough to repay the tables, while a panel of sums fits the L2 cache
 

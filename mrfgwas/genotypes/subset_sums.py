@@ -15,11 +15,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mrfgwas.arrays import Bytes, Floats
+from mrfgwas.compute.arrays import Bytes, Floats
+from mrfgwas.compute.jit import inline_kernel, kernel
+from mrfgwas.compute.simd import count_bits
 from mrfgwas.genotypes.matrix import CALLS_PER_WORD
 from mrfgwas.genotypes.words import LOW_BITS, ONE, Words
-from mrfgwas.jit import inline_kernel, kernel
-from mrfgwas.simd import count_bits
 
 LINE_BYTES = 64
 TABLE_ROWS = 3**4

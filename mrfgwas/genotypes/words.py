@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mrfgwas.arrays import Bytes, Flags, Ints
-from mrfgwas.jit import inline_kernel, kernel
-from mrfgwas.simd import count_bits
+from mrfgwas.compute.arrays import Bytes, Flags, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
+from mrfgwas.compute.simd import count_bits
 
 Words: TypeAlias = NDArray[np.uint64]
 

@@ -1,1 +1,1 @@
-"""From scores to findings: cuts, tests, p-values and loci."""
+"""From scores and p-values to findings: error rates, cuts, loci and diagnostics."""

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from mrfgwas.arrays import Flags, Floats
+from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.inference.max_ratio import n_top_ranks
 
 log = logging.getLogger(__name__)

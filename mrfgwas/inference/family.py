@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
 from mrfgwas.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.genotypes.columns import along_genome
 from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
@@ -21,10 +22,11 @@ def clump(
     placed = (contig >= 0) & (position > 0)
     lead = np.where(placed, -1, rows)
 
-    place = contig + 1j * position  # complex numbers sort by contig, then by position
+    reach = min(int(1000 * kb), int(position.max(initial=0)))
+    place = along_genome(contig, position, reach)
     by_place = np.argsort(place, kind="stable")
-    first = np.searchsorted(place[by_place], place - 1000j * kb, side="left")
-    last = np.searchsorted(place[by_place], place + 1000j * kb, side="right")
+    first = np.searchsorted(place[by_place], place - reach, side="left")
+    last = np.searchsorted(place[by_place], place + reach, side="right")
 
     for rank, row in enumerate(rows):
         if lead[rank] >= 0:

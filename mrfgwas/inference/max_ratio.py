@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 
 
 def n_top_ranks(n_scores: int, top_fraction: float) -> int:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.qc.sites import Sites
 

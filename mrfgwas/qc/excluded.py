@@ -11,10 +11,10 @@ from typing import IO
 import deflate
 import numpy as np
 
-from mrfgwas.arrays import Ints
-from mrfgwas.columns import Texts
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.formats.atomic import published
-from mrfgwas.formats.tsv import MISSING, text_cells
+from mrfgwas.formats.text.tsv import MISSING, text_cells
+from mrfgwas.genotypes.columns import Texts
 from mrfgwas.qc.sites import Sites, distinct
 
 COLUMNS = ["CHROM", "POS", "ID", "GROUP", "REASON", "PROXY"]

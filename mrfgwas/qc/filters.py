@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.formats.contigs import chromosome_filter, normalise_contig
+from mrfgwas.formats.genotypes.source import GenotypeSource, VariantBlock
 from mrfgwas.formats.id_lists import read_variant_ids
-from mrfgwas.formats.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.qc.alleles import minor_frequency
 from mrfgwas.qc.hwe import hardy_weinberg_p

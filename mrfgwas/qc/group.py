@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Floats, Ints
-from mrfgwas.columns import Columns, Texts
+from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.genotypes.columns import Columns, Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
 from mrfgwas.qc.alleles import count_minor_allele, has_variance, minor_frequency
 from mrfgwas.qc.excluded import Section
@@ -86,7 +86,8 @@ class GroupFilter:
 
     def _record(self, pruned: Pruned) -> None:
         """A forced variant is pruned like any other and then put back, so it changes no other."""
-        fate, forced, heir, heir_id = vars(self._ledger).values()
+        ledger = self._ledger
+        fate, forced, heir, heir_id = ledger.fate, ledger.forced, ledger.heir, ledger.heir_id
         rows, proxies = pruned.serial - self._n_released, pruned.proxy - self._n_released
         rows, proxies = rows[~forced[rows]], proxies[~forced[rows]]
         fate[rows], heir[rows] = _LD, proxies

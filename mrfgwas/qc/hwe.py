@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
 
 _TIE = 1 + 1e-9  # tables that are equally likely differ by rounding
 _NEGLIGIBLE = 1e-18

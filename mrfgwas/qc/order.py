@@ -9,11 +9,11 @@ from tempfile import TemporaryFile
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Ints
+from mrfgwas.compute.arrays import Flags, Ints
+from mrfgwas.compute.parallel import spans
 from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
-from mrfgwas.formats.source import VariantBlock
+from mrfgwas.formats.genotypes.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import spans
 from mrfgwas.qc.sites import Sites, distinct
 
 NOT_PRUNED = -1  # in place of a contig's code

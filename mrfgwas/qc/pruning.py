@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
-from mrfgwas.columns import Columns
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.genotypes.columns import Columns, along_genome
 from mrfgwas.genotypes.ld import ALIVE, bit_planes, prune_windows
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.words import Words
@@ -92,5 +92,6 @@ def _windows(contig: Ints, position: Ints, rule: Pruning) -> tuple[Ints, Ints]:
     rank = np.arange(len(contig)) - np.searchsorted(contig, contig)
     starts = np.flatnonzero(rank % rule.step == 0)
     along, reach = (position, 1000 * rule.window) if rule.in_kb else (rank, rule.window - 1)
-    place = contig + 1j * along  # complex numbers sort by contig, then along it
-    return starts, np.searchsorted(place, place[starts] + 1j * reach, side="right")
+    reach = min(reach, int(along.max(initial=0)))
+    place = along_genome(contig, along, reach)
+    return starts, np.searchsorted(place, place[starts] + reach, side="right")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mrfgwas.arrays import Ints
-from mrfgwas.formats.source import GenotypeSource, VariantBlock
-from mrfgwas.progress import track
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.compute.progress import track
+from mrfgwas.formats.genotypes.source import GenotypeSource, VariantBlock
 
 
 @contextmanager

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.formats.contigs import normalise_contig
-from mrfgwas.formats.source import GenotypeSource
-from mrfgwas.parallel import thread_map
+from mrfgwas.formats.genotypes.source import GenotypeSource
 from mrfgwas.qc.filters import MALE, VariantFilters
 from mrfgwas.qc.reading import tracked_blocks
 from mrfgwas.settings import Settings

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Ints
-from mrfgwas.columns import SiteColumns, Texts
+from mrfgwas.compute.arrays import Flags, Ints
+from mrfgwas.genotypes.columns import SiteColumns, Texts
 
 
 @dataclass(frozen=True)

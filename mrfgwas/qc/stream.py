@@ -11,11 +11,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError, first_few
-from mrfgwas.formats.source import GenotypeSource, VariantBlock
+from mrfgwas.formats.genotypes.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import thread_map
 from mrfgwas.qc.excluded import Section, excluded_table
 from mrfgwas.qc.filters import FILTERS, VariantFilters, Verdicts
 from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter

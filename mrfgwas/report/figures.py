@@ -8,7 +8,6 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mrfgwas.formats.atomic import file_name_parts, published
-from mrfgwas.formats.results import Results
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report.diagnostics import qq_plot, rank_plot
 from mrfgwas.report.hub_graph import hub_plot
@@ -17,6 +16,7 @@ from mrfgwas.report.shapes import shape_plot
 from mrfgwas.report.style import house_style
 from mrfgwas.report.trait_map import trait_plot
 from mrfgwas.report.view import GroupView, group_views
+from mrfgwas.results.stored import Results
 
 _SCREEN_DPI = 144
 _PRINT_DPI = 300

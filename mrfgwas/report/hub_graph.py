@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
 from mrfgwas.report import style
 from mrfgwas.report.view import GroupView
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import isotonic_regression
 
-from mrfgwas.arrays import Flags, Floats
+from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.formats.contigs import contig_sort_key
 from mrfgwas.report import style
 from mrfgwas.report.view import GroupView

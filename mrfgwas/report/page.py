@@ -7,12 +7,12 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mrfgwas.formats.contigs import contig_sort_key
-from mrfgwas.formats.results import Results
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report import prose
 from mrfgwas.report.figures import embedded_figures
 from mrfgwas.report.hub_graph import leading_pairs
 from mrfgwas.report.view import GroupView, group_views
+from mrfgwas.results.stored import Results
 
 _MOST_LOCI = 200
 

@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report import style
 from mrfgwas.report.view import GroupView

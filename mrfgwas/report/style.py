@@ -9,7 +9,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers differ as well.
 SIGNIFICANT, SELECTED, NULL = "#D55E00", "#0072B2", "#E69F00"

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from mrfgwas.formats.results import Results, hits_among
 from mrfgwas.inference.diagnostics import is_inflated
+from mrfgwas.results.stored import Results, hits_among
 
 
 @dataclass(frozen=True)

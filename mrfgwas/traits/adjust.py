@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError, first_few
 
 log = logging.getLogger(__name__)

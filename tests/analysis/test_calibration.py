@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import calibration
 from mrfgwas.analysis import steps
-from mrfgwas.seeds import random_stream
+from mrfgwas.compute.seeds import random_stream
 from mrfgwas.settings import Settings
 
 # A high alpha needs few permutations, and few cohorts then show a wrong rate.
@@ -17,7 +17,7 @@ N_COHORTS = 25
 MOST_CALLS = calibration.highest_by_chance(N_COHORTS, QUICK.alpha, confidence=0.995)
 
 
-def null_studies(scenario):
+def null_datasets(scenario):
     draw = calibration.NULL_SCENARIOS[scenario]
     return (draw(*SHAPE, random_stream(1, scenario, number)) for number in range(N_COHORTS))
 
@@ -26,7 +26,7 @@ def null_studies(scenario):
 def test_false_calls_stay_within_alpha(scenario, request):
     if scenario == "real LD":
         request.getfixturevalue("data")
-    calls = [calibration.false_calls(study, QUICK) for study in null_studies(scenario)]
+    calls = [calibration.false_calls(dataset, QUICK) for dataset in null_datasets(scenario)]
     significant, by_pvim, _, _ = np.sum(calls, axis=0)
     assert significant <= MOST_CALLS
     assert by_pvim <= MOST_CALLS
@@ -34,18 +34,18 @@ def test_false_calls_stay_within_alpha(scenario, request):
 
 def test_that_check_fails_if_permutations_skip_the_pre_screen(monkeypatch):
     by_pvim = 0
-    for study in null_studies("normal traits"):
-        screened = steps.screen(study, steps.scan(study, QUICK), QUICK)
+    for dataset in null_datasets("normal traits"):
+        screened = steps.screen(dataset, steps.scan(dataset, QUICK), QUICK)
         with monkeypatch.context() as patch:
             patch.setattr(steps, "_screen", lambda *_, kept=screened: kept)
-            by_pvim += calibration.false_calls(study, QUICK)[1]
+            by_pvim += calibration.false_calls(dataset, QUICK)[1]
     assert by_pvim > MOST_CALLS
 
 
 def test_strong_snps_do_not_get_others_called():
     streams = (random_stream(1, "strong", number) for number in range(N_COHORTS))
-    studies = (calibration.with_strong_snps(250, SHAPE[1], rng) for rng in streams)
-    results = [calibration.calls_beside_strong_snps(*study, QUICK) for study in studies]
+    datasets = (calibration.with_strong_snps(250, SHAPE[1], rng) for rng in streams)
+    results = [calibration.calls_beside_strong_snps(*dataset, QUICK) for dataset in datasets]
     *families, false_share, power = np.sum(results, axis=0)
     assert max(families) <= MOST_CALLS
     assert false_share / N_COHORTS <= QUICK.alpha

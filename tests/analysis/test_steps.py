@@ -6,18 +6,18 @@ import pytest
 
 from benchmarks import cohorts
 from mrfgwas import analysis
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.parallel import use_threads
 from mrfgwas.settings import Settings
 
 SMALL = {"trees": 200, "prescreen_min": 30, "partners": 10}
 HUB, PARTNERS, HETEROZYGOUS, ADDITIVE = 5, [105, 205], 305, 405
 
 
-def study_of(calls, traits):
+def dataset_of(calls, traits):
     genome = cohorts.spread_out(PackedGenotypes.from_calls(np.asarray(calls)))
-    return genome.study(np.asarray(traits, dtype=float), np.random.default_rng(0))
+    return genome.dataset(np.asarray(traits, dtype=float), np.random.default_rng(0))
 
 
 def same(a, b):
@@ -27,7 +27,7 @@ def same(a, b):
 
 
 @pytest.fixture(scope="module")
-def study():
+def dataset():
     """A hub with two partners, a heterozygous effect, and an additive SNP with a near copy."""
     rng = np.random.default_rng(3)
     calls, traits = rng.binomial(2, 0.5, (600, 500)), rng.normal(size=(500, 5))
@@ -37,12 +37,12 @@ def study():
     traits[:, 3] += calls[HETEROZYGOUS] == 1
     traits[:, 4] = 100 * (traits[:, 4] - 0.8 * calls[ADDITIVE])
     calls[rng.random(calls.shape) < 0.01] = MISSING
-    return study_of(calls, traits)
+    return dataset_of(calls, traits)
 
 
 @pytest.fixture(scope="module")
-def found(study):
-    return analysis.analyse(study, Settings(**SMALL))
+def found(dataset):
+    return analysis.analyse(dataset, Settings(**SMALL))
 
 
 def test_each_kind_of_effect_is_significant_and_ranks_high(found):
@@ -52,10 +52,10 @@ def test_each_kind_of_effect_is_significant_and_ranks_high(found):
     assert found.p_cca[[*PARTNERS, HETEROZYGOUS]].min() > 0.001
 
 
-def test_partners_reach_the_forest_only_through_the_hub_scan(study):
-    scanned = analysis.scan(study, Settings())
+def test_partners_reach_the_forest_only_through_the_hub_scan(dataset):
+    scanned = analysis.scan(dataset, Settings())
     for partners in (0, 10):
-        screened = analysis.screen(study, scanned, Settings(prescreen_min=10, partners=partners))
+        screened = analysis.screen(dataset, scanned, Settings(prescreen_min=10, partners=partners))
         assert np.isin([*PARTNERS, HETEROZYGOUS], screened.rows).tolist() == [partners > 0] * 3
 
 
@@ -71,17 +71,17 @@ def test_the_top_pairs_and_their_hub_are_the_planted_ones(found):
     assert pairs.p_fwer[:2] == pytest.approx(found.p_fwer[pairs.second[:2]], rel=1e-9, abs=0)
 
 
-def test_markers_of_one_locus_share_a_lead_and_are_no_pair(study):
-    found = analysis.analyse(study, Settings(**SMALL, pairs=1000))
+def test_markers_of_one_locus_share_a_lead_and_are_no_pair(dataset):
+    found = analysis.analyse(dataset, Settings(**SMALL, pairs=1000))
     assert found.lead[ADDITIVE] == found.lead[ADDITIVE + 1] >= ADDITIVE
     first, second = found.pairs.first, found.pairs.second
-    near = np.abs(study.position[first] - study.position[second]) <= 1_000_000
+    near = np.abs(dataset.position[first] - dataset.position[second]) <= 1_000_000
     assert len(first) > 100
-    assert not (near & (study.contig[first] == study.contig[second])).any()
+    assert not (near & (dataset.contig[first] == dataset.contig[second])).any()
 
 
-def test_a_significant_pair_is_listed_even_if_the_forest_never_saw_it(study):
-    pairs = analysis.analyse(study, Settings(trees=20, prescreen_min=10, partners=0)).pairs
+def test_a_significant_pair_is_listed_even_if_the_forest_never_saw_it(dataset):
+    pairs = analysis.analyse(dataset, Settings(trees=20, prescreen_min=10, partners=0)).pairs
     assert sorted(pairs.second[pairs.significant]) == PARTNERS
     assert not pairs.trees[pairs.significant].any()
 
@@ -99,19 +99,19 @@ def test_unscreened_variants_rank_by_p_cca_with_no_pvim(found):
     assert np.isnan(found.p_pvim).all()
 
 
-def test_forced_variants_pass_the_screen(study, found):
-    forced = replace(study, forced=np.arange(600) == np.flatnonzero(~found.screened)[0])
+def test_forced_variants_pass_the_screen(dataset, found):
+    forced = replace(dataset, forced=np.arange(600) == np.flatnonzero(~found.screened)[0])
     assert analysis.analyse(forced, Settings(**SMALL)).screened[forced.forced].all()
 
 
-def test_the_correction_counts_groups(study, found):
-    of_two = analysis.analyse(study, Settings(**SMALL), n_groups=2)
+def test_the_correction_counts_groups(dataset, found):
+    of_two = analysis.analyse(dataset, Settings(**SMALL), n_groups=2)
     assert of_two.p_fwer == pytest.approx(np.minimum(2 * found.p_fwer, 1), rel=1e-9, abs=0)
 
 
-def test_permutations_give_p_values_that_join_the_family(study, found):
+def test_permutations_give_p_values_that_join_the_family(dataset, found):
     settings = Settings(**SMALL, permutations=9, alpha=0.5)
-    permuted = analysis.analyse(study, settings)
+    permuted = analysis.analyse(dataset, settings)
     assert permuted.p_pvim[HUB] == 0.1
     assert permuted.q_pvim[HUB] < 0.1
     assert (permuted.p_pvim[~permuted.screened] == 1).all()
@@ -120,9 +120,9 @@ def test_permutations_give_p_values_that_join_the_family(study, found):
     assert (np.diff(permuted.null_envelope, axis=0) >= 0).all()
 
 
-def test_threads_change_nothing(study, found):
+def test_threads_change_nothing(dataset, found):
     with use_threads(2):
-        assert same(analysis.analyse(study, Settings(**SMALL)), found)
+        assert same(analysis.analyse(dataset, Settings(**SMALL)), found)
 
 
 OTHER_VALUES = {
@@ -154,15 +154,17 @@ OTHER_VALUES = {
 
 
 @pytest.mark.parametrize("step", analysis.STEP_SETTINGS)
-def test_a_step_depends_only_on_the_settings_that_it_declares(study, step):
+def test_a_step_depends_only_on_the_settings_that_it_declares(dataset, step):
     def run(settings):
         if step == "null_importance":
-            return analysis.null_importance(study, settings, 0)
-        result = analysis.scan(study, settings)
+            return analysis.null_importance(dataset, settings, 0)
+        result = analysis.scan(dataset, settings)
         if step != "scan":
-            result = analysis.screen(study, result, settings)
+            result = analysis.screen(dataset, result, settings)
         if step == "grow":
-            result = analysis.grow(study, analysis.build_forest(study, result, settings), range(9))
+            result = analysis.grow(
+                dataset, analysis.build_forest(dataset, result, settings), range(9)
+            )
         return result
 
     declared = analysis.STEP_SETTINGS[step]
@@ -170,17 +172,17 @@ def test_a_step_depends_only_on_the_settings_that_it_declares(study, step):
     assert same(run(Settings(**SMALL)), run(Settings(**SMALL | others)))
 
 
-def test_few_trees_draw_a_warning_and_enough_do_not(study, caplog):
-    analysis.analyse(study, Settings(**SMALL | {"trees": 500, "mtry": 0.1}))
+def test_few_trees_draw_a_warning_and_enough_do_not(dataset, caplog):
+    analysis.analyse(dataset, Settings(**SMALL | {"trees": 500, "mtry": 0.1}))
     assert "Try --trees" not in caplog.text
-    analysis.analyse(study, Settings(**SMALL | {"trees": 5, "mtry": 0.1}))
+    analysis.analyse(dataset, Settings(**SMALL | {"trees": 5, "mtry": 0.1}))
     assert "Try --trees" in caplog.text
 
 
-def test_a_screen_too_small_for_the_cut_draws_a_warning(study, caplog):
-    analysis.analyse(study, Settings(trees=20, prescreen_min=200))
+def test_a_screen_too_small_for_the_cut_draws_a_warning(dataset, caplog):
+    analysis.analyse(dataset, Settings(trees=20, prescreen_min=200))
     assert "can select at most" not in caplog.text
-    analysis.analyse(study, Settings(trees=20, prescreen_min=60, partners=0))
+    analysis.analyse(dataset, Settings(trees=20, prescreen_min=60, partners=0))
     assert "60 variants, so the max-ratio cut can select at most 3" in caplog.text
 
 
@@ -188,26 +190,26 @@ def test_hidden_structure_draws_a_warning(caplog):
     rng = np.random.default_rng(0)
     side = np.arange(200) % 2
     calls = rng.binomial(2, rng.uniform(0.3, 0.5, (300, 2))[:, side])
-    study = study_of(calls, rng.normal(size=(200, 2)) + 2 * side[:, None])
-    assert analysis.analyse(study, Settings(trees=20)).inflation > 1.5
+    dataset = dataset_of(calls, rng.normal(size=(200, 2)) + 2 * side[:, None])
+    assert analysis.analyse(dataset, Settings(trees=20)).inflation > 1.5
     assert "--pcs" in caplog.text
 
 
 def test_a_few_candidates_with_real_effects_are_not_inflation(caplog):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, 0.4, (3, 200))
-    found = analysis.analyse(study_of(calls, rng.normal(size=(200, 3)) + calls.T), Settings())
+    found = analysis.analyse(dataset_of(calls, rng.normal(size=(200, 3)) + calls.T), Settings())
     assert found.significant.all()
     assert "inflation" not in caplog.text
 
 
-def test_an_empty_screen_is_explained_but_a_permutation_may_have_one(study, caplog):
+def test_an_empty_screen_is_explained_but_a_permutation_may_have_one(dataset, caplog):
     settings = Settings(preset="paper", trees=5)
     with caplog.at_level(logging.INFO):
-        nulls = [analysis.null_importance(study, settings, number) for number in range(4)]
+        nulls = [analysis.null_importance(dataset, settings, number) for number in range(4)]
     assert min(len(null.largest) for null in nulls) == 0
     assert not caplog.records
-    constant = study_of(np.ones((5, 50), dtype=int), np.arange(50)[:, None])
+    constant = dataset_of(np.ones((5, 50), dtype=int), np.arange(50)[:, None])
     with pytest.raises(InputError, match="the LASSO kept no variant"):
         analysis.analyse(constant, settings)
 
@@ -226,7 +228,7 @@ def test_tiny_and_degenerate_studies_give_valid_results(preset, n_samples, n_var
     traits = np.column_stack([traits, traits[:, 0], np.ones(n_samples), calls[0]])
     settings = Settings(preset=preset, trees=10, prescreen_min=2, permutations=1, alpha=0.5)
     with np.errstate(all="raise", under="ignore"):
-        found = analysis.analyse(study_of(calls, traits), settings)
+        found = analysis.analyse(dataset_of(calls, traits), settings)
     assert sorted(found.rank) == list(range(1, n_variants + 1))
     assert np.isfinite(found.pvim).all()
     assert ((found.p_fwer > 0) & (found.p_fwer <= 1)).all()

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrfgwas.formats import fasta
-from mrfgwas.formats.tsv import write_tsv
+from mrfgwas.formats.text.tsv import write_tsv
 
 COLUMNS = ["CHROM", "POS", "ID", "A1", "A2", "REF", "GROUP", "RANK", "GENE"]
 HITS = [

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mrfgwas.cohort.variables import MAX_TRAITS
-from mrfgwas.formats.rows import MAX_COLUMNS
+from mrfgwas.formats.text.rows import MAX_COLUMNS
 
 TRAITS = Path("traits.txt")
 RESULT = Path("out.variants.tsv")

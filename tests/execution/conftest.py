@@ -15,7 +15,7 @@ from benchmarks.harness import random_genotypes
 from benchmarks.linkage import variant_table
 from mrfgwas.cli.app import execute
 from mrfgwas.formats.genotypes import write_plink1
-from mrfgwas.stages.tasks import Worker
+from mrfgwas.pipeline.tasks import Worker
 
 CONFIG = """\
 bfile = "cohort"

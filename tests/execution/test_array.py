@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from mrfgwas import cluster
 from mrfgwas.execution import store
+from mrfgwas.pipeline import cluster
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.execution import budget
 from mrfgwas.execution.budget import MIB, Budget, resolve_budget
-from mrfgwas.parallel import thread_map
+from mrfgwas.pipeline.resources import within_budget
 from mrfgwas.settings import Settings
-from mrfgwas.stages.resources import within_budget
 
 
 @pytest.fixture(autouse=True)

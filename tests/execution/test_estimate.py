@@ -8,8 +8,8 @@ import pytest
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import Budget
 from mrfgwas.execution.estimate import Workload, estimate, format_duration
+from mrfgwas.pipeline.resources import watch_memory
 from mrfgwas.settings import Settings
-from mrfgwas.stages.resources import watch_memory
 
 SETTINGS = Settings(bfile="cohort")
 IMPUTED = Workload((890, 1452), 50, 0, 9_500_000, 9_500_000, 2342, 5_600_000_000)

@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 from mrfgwas.cli.app import execute
-from mrfgwas.stages.plan import work_store
-from mrfgwas.stages.tasks import Worker
+from mrfgwas.pipeline.plan import work_store
+from mrfgwas.pipeline.tasks import Worker
 
 N_KILLS = 20
 forks = multiprocessing.get_context("fork")

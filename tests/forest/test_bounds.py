@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrfgwas import simd
+from mrfgwas.compute import simd
+from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.bounds import EXTRA_LANES, bound_gains, round_node
 from mrfgwas.forest.node import LANES, allocate_node, exact_gain, prepare_node
-from mrfgwas.jit import kernel
 from tests.forest.twins import random_traits
 
 prepare_node, round_node, bound_gains, exact_gain = map(

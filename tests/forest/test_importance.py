@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from scipy import stats
 
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.forest import Forest, ForestParams, ImportanceSums
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import use_threads
 from mrfgwas.settings import Settings
 from tests.forest import twins
 from tests.forest.twins import KINDS, Problem, problems, random_values

@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 from hypothesis import strategies as st
 
+from mrfgwas.compute.jit import kernel
 from mrfgwas.forest import Forest, ForestParams, draws
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import CANDIDATES, PERMUTATIONS, node_key
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.jit import kernel
 
 KINDS = ("genotypes", "missing calls", "continuous", "tied values")
 

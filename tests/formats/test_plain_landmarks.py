@@ -6,9 +6,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats import rows, text
 from mrfgwas.formats.landmarks import ReadOptions, batches, obj, read_landmarks, tps
 from mrfgwas.formats.landmarks.plain import plain_rows, plain_vertices
+from mrfgwas.formats.text import reading as text
+from mrfgwas.formats.text import rows
 
 POINTS = np.random.default_rng(0).normal(size=(4, 3, 3)) * [1, 1e-6, 1e4]
 NAMES = ["a", "bé", "1", "01"]

@@ -3,7 +3,7 @@ import pytest
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.shape_model import read_shape_models, write_shape_models
-from mrfgwas.studies.faces import procedural_face
+from mrfgwas.simulation.faces import procedural_face
 
 
 @pytest.fixture

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from bed_reader import open_bed
 
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes import components
 from mrfgwas.genotypes.components import principal_components
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.parallel import use_threads
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.genotypes.products import (
     BLOCK_VARIANTS,
@@ -11,7 +12,6 @@ from mrfgwas.genotypes.products import (
     multiply,
     multiply_transposed,
 )
-from mrfgwas.parallel import use_threads
 
 SHAPES = [(0, 1, 2), (0, 1, 0), (0, 0, 1), (0, 1, 1), (0, 1, 4), (1, 1, 1), None]
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mrfgwas.formats.source import VariantBlock
+from mrfgwas.compute.parallel import spans
+from mrfgwas.formats.genotypes.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import spans
 from mrfgwas.qc.stream import run_qc
 from mrfgwas.settings import Settings
 

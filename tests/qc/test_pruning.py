@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.linkage import linked_genotypes
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.parallel import use_threads
 from mrfgwas.settings import Settings
 
 

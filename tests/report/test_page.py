@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from mrfgwas.formats.shape_model import ShapeModel, write_shape_models
-from mrfgwas.studies.faces import procedural_face
+from mrfgwas.simulation.faces import procedural_face
 
 SCRIPT = "</td><script>window.hit=1</script>"
 IMAGE = '"><img/src=x/onerror=window.hit=1>'

@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Flags, Floats, Ints
-from mrfgwas.columns import SiteColumns, Texts
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.genotypes.columns import SiteColumns, Texts
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
 MULTIALLELIC = "multiallelic"
@@ -29,7 +29,7 @@ _CALLS_DECODED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Sites(SiteColumns):
+class FileSites(SiteColumns):
     """The columns of a `VariantBlock` as plain arrays, which cost less than a frame to make."""
 
     info: Floats
@@ -66,7 +66,7 @@ class Sites(SiteColumns):
         return pd.DataFrame(columns, copy=False)
 
 
-Batch = tuple[Sites, PackedGenotypes]
+Batch = tuple[FileSites, PackedGenotypes]
 
 
 class GenotypeFile(ABC):
@@ -92,7 +92,7 @@ def variants_per_batch(n_samples: int) -> int:
     return max(1, _CALLS_DECODED_AT_ONCE // max(n_samples, 128))
 
 
-def finish_batch(sites: Sites, decoded: Decoded) -> Batch:
+def finish_batch(sites: FileSites, decoded: Decoded) -> Batch:
     """A score that the file states stands; the computed one fills the gaps."""
     sites.skip[decoded.polyploid] = POLYPLOID
     analysed = ~sites.skipped()

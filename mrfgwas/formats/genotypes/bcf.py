@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.jit import kernel
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import calling
 from mrfgwas.formats.genotypes.base import (
     Batch,
+    FileSites,
     GenotypeFile,
-    Sites,
     finish_batch,
     import_reader,
     variants_per_batch,
@@ -25,7 +26,6 @@ from mrfgwas.formats.genotypes.calling import FORMAT_KEYS, HARD_CALL, PROBABILIT
 from mrfgwas.formats.genotypes.streams import damaged, unpacked_size
 from mrfgwas.formats.genotypes.vcf_header import VcfHeader, hides_ploidy
 from mrfgwas.formats.genotypes.vcf_sites import SCORE_KEYS
-from mrfgwas.jit import kernel
 
 MAGIC = b"BCF\x02"
 
@@ -111,8 +111,8 @@ class BcfFile(GenotypeFile):
         return InputError(f"at {record.CHROM}:{record.POS}, {message}", self.files[0])
 
 
-def _read_sites(records: list[Any]) -> Sites:
-    sites = Sites.from_rows(
+def _read_sites(records: list[Any]) -> FileSites:
+    sites = FileSites.from_rows(
         [(r.CHROM, max(r.POS, 0), r.ID or ".", ",".join(r.ALT) or ".", r.REF) for r in records]
     )
     sites.ref[:] = sites.a2

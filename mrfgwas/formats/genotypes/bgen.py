@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 import zstandard
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import oxford
 from mrfgwas.formats.genotypes.base import (
     FROM_PROBABILITIES,
     Batch,
+    FileSites,
     GenotypeFile,
-    Sites,
     variants_per_batch,
 )
 from mrfgwas.formats.genotypes.bgen_blocks import FIXED_BYTES, LARGEST_PLOIDY, read_blocks
 from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.samples import from_names
 from mrfgwas.formats.genotypes.streams import damaged, opened
-from mrfgwas.parallel import spans, thread_map
 
 _MAGICS = (b"bgen", bytes(4))
 _FIXED_HEADER_BYTES = 20
@@ -144,7 +144,7 @@ class BgenFile(GenotypeFile):
         stored = cursor.take(6 * self._n_samples if fixed_length else cursor.number(4))
         return _Record(chrom, position, rsid, other_id, first, ",".join(others) or ".", stored)
 
-    def _read_sites(self, records: list[_Record]) -> Sites:
+    def _read_sites(self, records: list[_Record]) -> FileSites:
         chrom, pos, rsids, others, first, second = np.array([r[:-1] for r in records], object).T
         site = chrom, pos.astype(np.int64), rsids, others, first, second
         return oxford.describe(self.files[0], *site, self._ref_allele)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
 from mrfgwas.formats.genotypes.calling import (
     Decoded,
     from_haplotypes,
@@ -11,7 +12,6 @@ from mrfgwas.formats.genotypes.calling import (
     new_evidence,
     put,
 )
-from mrfgwas.jit import inline_kernel, kernel
 
 FIXED_BYTES = 10  # of a layout 2 block, beside one byte a sample
 LARGEST_PLOIDY = 63

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats import scan
-from mrfgwas.formats.genotypes.base import Sites
+from mrfgwas.formats.genotypes.base import FileSites
 from mrfgwas.formats.genotypes.lines import Fields, read_below_header
 from mrfgwas.formats.genotypes.vcf_sites import score_key, stated_scores
+from mrfgwas.formats.text import scan
 
 _BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _NEEDED = ["CHROM", "ID", "POS", "ALT", "REF"]
@@ -40,10 +40,10 @@ class VariantList:
         self.score_key: str | None = None
         self.n_variants, self.places = self._survey()
 
-    def sites(self, most: int) -> Iterator[Sites]:
+    def sites(self, most: int) -> Iterator[FileSites]:
         """Stream the variants in parts of at most `most`."""
         for fields in self._chunks():
-            sites = Sites.describe(
+            sites = FileSites.describe(
                 fields.repeated_texts(self._chrom),
                 fields.positions(self._pos),
                 *map(fields.texts, (self._id, self._a1, self._a2)),

@@ -9,9 +9,9 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.compute.jit import fast_kernel, inline_kernel, kernel
 from mrfgwas.genotypes.matrix import MISSING
-from mrfgwas.jit import fast_kernel, inline_kernel, kernel
 
 Share: TypeAlias = float | np.float32
 

@@ -5,7 +5,8 @@ Each returns the row and the sample at which it met a fault, or (-1, -1).
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
 from mrfgwas.formats.genotypes.calling import (
     HARD_CALL,
     PROBABILITIES,
@@ -17,7 +18,7 @@ from mrfgwas.formats.genotypes.calling import (
     new_evidence,
     put,
 )
-from mrfgwas.formats.scan import (
+from mrfgwas.formats.text.scan import (
     BAR,
     COLON,
     COMMA,
@@ -31,7 +32,6 @@ from mrfgwas.formats.scan import (
     read_number,
 )
 from mrfgwas.genotypes.matrix import MISSING
-from mrfgwas.jit import inline_kernel, kernel
 
 _INVALID = 4  # in place of a call
 _SMALL_N, _SMALL_A = b"na"  # "| 32" makes a capital letter small

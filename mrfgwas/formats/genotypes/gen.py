@@ -6,20 +6,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import oxford
 from mrfgwas.formats.genotypes.base import (
     FROM_PROBABILITIES,
     Batch,
+    FileSites,
     GenotypeFile,
-    Sites,
 )
 from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.cells import read_gen_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_lines
-from mrfgwas.formats.scan import WHITE_SPACE
-from mrfgwas.parallel import thread_map
+from mrfgwas.formats.text.scan import WHITE_SPACE
 
 
 class GenFile(GenotypeFile):
@@ -53,7 +53,7 @@ class GenFile(GenotypeFile):
     def _split(self, lines: Lines) -> Fields:
         return lines.split(self._n_leading, n_more=3 * len(self.samples))
 
-    def _read_sites(self, fields: Fields) -> Sites:
+    def _read_sites(self, fields: Fields) -> FileSites:
         other_id, rsid, position, first, second = range(self._n_leading)[-5:]
         chrom, others, rsids = fields.repeated_texts(0), fields.texts(other_id), fields.texts(rsid)
         if not self._leads_with_chromosome:

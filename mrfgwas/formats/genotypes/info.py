@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mrfgwas.arrays import Floats, Ints
-from mrfgwas.columns import Texts
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.formats.contigs import UNPLACED, normalise_contig
-from mrfgwas.formats.genotypes.base import Sites
+from mrfgwas.formats.genotypes.base import FileSites
 from mrfgwas.formats.genotypes.info_layouts import ScoreRows, no_scores, read_scores
 from mrfgwas.formats.genotypes.oxford import NO_NAME, infer_chromosomes
+from mrfgwas.genotypes.columns import Texts
 
 Keys: TypeAlias = NDArray[np.uint64]
 
@@ -40,7 +40,7 @@ class InfoFiles:
         which = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
         self.origin = f"read from {which} ({', '.join(dict.fromkeys(layouts))})"
 
-    def scores(self, sites: Sites) -> Floats:
+    def scores(self, sites: FileSites) -> Floats:
         """By ID or else by place, with the alleles in either order. NaN where no row matches."""
         keys, values = self._table
         found = np.full(len(sites), np.nan)
@@ -72,7 +72,7 @@ class InfoFiles:
         return keys, values
 
 
-def _keys_of_sites(sites: Sites) -> Iterator[Keys]:
+def _keys_of_sites(sites: FileSites) -> Iterator[Keys]:
     """From the surest match to the least sure."""
     name, a1, a2 = map(_hashes, (sites.id, sites.a1, sites.a2))
     yield _mix(name, a2, a1)

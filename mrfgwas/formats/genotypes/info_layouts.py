@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
-from mrfgwas.columns import Texts
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats import scan
 from mrfgwas.formats.genotypes import vcf_sites
 from mrfgwas.formats.genotypes.lines import Fields, Lines, is_value, read_below_header
 from mrfgwas.formats.genotypes.streams import damaged
+from mrfgwas.formats.text import scan
+from mrfgwas.genotypes.columns import Texts
 
 _HEADINGS = {  # for each column, its names from the most to the least telling
     "score": ("rsq", "info", "r2", "dr2", "info_score", "impute_info", "score"),

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import normalise_contig
-from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile, Sites
+from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, FileSites, GenotypeFile
 from mrfgwas.formats.genotypes.samples import label
 from mrfgwas.formats.genotypes.scores import Scores
-from mrfgwas.formats.source import VariantBlock
+from mrfgwas.formats.genotypes.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 
 log = logging.getLogger(__name__)
@@ -120,4 +120,4 @@ def _concatenate(batches: list[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     sites, genotypes = zip(*batches, strict=True)
-    return Sites.concatenate(sites), PackedGenotypes.concatenate(genotypes)
+    return FileSites.concatenate(sites), PackedGenotypes.concatenate(genotypes)

@@ -11,12 +11,12 @@ from typing import Self
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Flags, Floats, Ints
-from mrfgwas.columns import Texts
+from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats import scan
 from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces, unpacked_size
-from mrfgwas.formats.text import decode_blocks
+from mrfgwas.formats.text import scan
+from mrfgwas.formats.text.reading import decode_blocks
+from mrfgwas.genotypes.columns import Texts
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from mrfgwas.formats.genotypes.pgen import PgenFile
 from mrfgwas.formats.genotypes.plink1 import Plink1File
 from mrfgwas.formats.genotypes.samples import read_oxford_samples
 from mrfgwas.formats.genotypes.scores import Scores
+from mrfgwas.formats.genotypes.source import GenotypeSource
 from mrfgwas.formats.genotypes.streams import read_start
 from mrfgwas.formats.genotypes.vcf import VcfFile
-from mrfgwas.formats.source import GenotypeSource
 from mrfgwas.settings import DEFAULT_MIN_POSTERIOR, GENOTYPE_OPTIONS, Settings
 
 log = logging.getLogger(__name__)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mrfgwas.arrays import Ints
-from mrfgwas.columns import Texts
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.formats.contigs import UNPLACED
-from mrfgwas.formats.genotypes.base import Batch, Sites, finish_batch
+from mrfgwas.formats.genotypes.base import Batch, FileSites, finish_batch
 from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.genotypes.columns import Texts
 
 NO_NAME = ("", ".", "---", "NA")
 
@@ -28,7 +28,7 @@ def describe(
     first: Texts,
     second: Texts,
     ref_allele: str,
-) -> Sites:
+) -> FileSites:
     """A1 is the second allele, unless that is REF: then it is the first, as ALT is in a VCF."""
     unplaced = np.isin(chrom, NO_NAME)
     chrom[unplaced] = infer_chromosomes(path, other_ids[unplaced], rsids[unplaced])
@@ -37,13 +37,13 @@ def describe(
     if ref_allele == "last":
         rotated = [f"{a},{b}".rpartition(",")[::2] for a, b in zip(first, second, strict=True)]
         second, first = np.array(rotated, dtype=object).T
-    sites = Sites.describe(chrom, pos, ids, second, first)
+    sites = FileSites.describe(chrom, pos, ids, second, first)
     if ref_allele != "unknown":
         sites.ref[:] = sites.a2
     return sites
 
 
-def finish(sites: Sites, decoded: Decoded, ref_allele: str) -> Batch:
+def finish(sites: FileSites, decoded: Decoded, ref_allele: str) -> Batch:
     """Decoders count the file's second allele, which may not be A1."""
     sites, genotypes = finish_batch(sites, decoded)
     return sites, genotypes.with_alleles_swapped(np.full(len(sites), ref_allele == "last"))

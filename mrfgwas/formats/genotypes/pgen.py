@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import with_suffix
 from mrfgwas.formats.genotypes.base import (
     FROM_DOSAGES,
     Batch,
+    FileSites,
     GenotypeFile,
-    Sites,
     finish_batch,
     import_reader,
     variants_per_batch,
@@ -78,7 +78,7 @@ class PgenFile(GenotypeFile):
             allele_idx_offsets=offsets,
         )
 
-    def _decode(self, reader: Any, first: int, sites: Sites, n_chosen: int) -> Batch:
+    def _decode(self, reader: Any, first: int, sites: FileSites, n_chosen: int) -> Batch:
         shape, stop = (len(sites), n_chosen), first + len(sites)
         if not self._index.has_dosages:
             calls = np.empty(shape, dtype=np.int8)

@@ -5,10 +5,10 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Flags
+from mrfgwas.compute.arrays import Bytes, Flags
+from mrfgwas.compute.parallel import spans
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.streams import damaged
-from mrfgwas.parallel import spans
 
 _MAGIC = b"\x6c\x1b"
 _FIXED_RECORD_TYPES = {0x02: 0, 0x03: 0x40, 0x04: 0xC0}

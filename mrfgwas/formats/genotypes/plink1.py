@@ -8,7 +8,9 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Bytes, Ints
+from mrfgwas.compute.arrays import Bytes, Ints
+from mrfgwas.compute.jit import kernel
+from mrfgwas.compute.parallel import spans
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published, with_suffix
 from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile
@@ -16,8 +18,6 @@ from mrfgwas.formats.genotypes.bim import VariantList
 from mrfgwas.formats.genotypes.samples import read_fam
 from mrfgwas.formats.genotypes.streams import damaged, opened
 from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
-from mrfgwas.jit import kernel
-from mrfgwas.parallel import spans
 
 _VARIANT_MAJOR, _SAMPLE_MAJOR = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
 _HEADER_BYTES = 3

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.streams import opened
-from mrfgwas.formats.text import read_lines
+from mrfgwas.formats.text.reading import read_lines
 
 NO_FAMILY = "0"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes.base import GenotypeFile, Sites
+from mrfgwas.formats.genotypes.base import FileSites, GenotypeFile
 from mrfgwas.formats.genotypes.info import InfoFiles
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Scores:
     def start(self) -> None:
         self._n_scored = self._n_variants = 0
 
-    def fill(self, sites: Sites) -> None:
+    def fill(self, sites: FileSites) -> None:
         """Put in the scores of the side files, and count the sites that have one."""
         scores = self._side.scores(sites) if self._side else sites.info
         scored, usable = ~np.isnan(scores), ~sites.skipped()

@@ -10,9 +10,9 @@ from typing import BinaryIO
 
 import deflate
 
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError, suggest
-from mrfgwas.formats.text import read_blocks
-from mrfgwas.parallel import thread_map
+from mrfgwas.formats.text.reading import read_blocks
 
 FETCH_AGAIN = "Copy or make it again."
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrfgwas.arrays import Ints
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import vcf_sites
 from mrfgwas.formats.genotypes.base import Batch, GenotypeFile, finish_batch
@@ -17,8 +18,7 @@ from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, rea
 from mrfgwas.formats.genotypes.streams import damaged
 from mrfgwas.formats.genotypes.vcf_header import VcfHeader, hides_ploidy
 from mrfgwas.formats.genotypes.vcf_sites import FORMAT
-from mrfgwas.formats.scan import TAB
-from mrfgwas.parallel import thread_map
+from mrfgwas.formats.text.scan import TAB
 
 _N_FIXED = FORMAT + 1
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
-from mrfgwas.formats.genotypes.base import Sites
+from mrfgwas.compute.arrays import Floats
+from mrfgwas.formats.genotypes.base import FileSites
 from mrfgwas.formats.genotypes.lines import Fields
 
 SCORE_KEYS = ("R2", "DR2", "INFO")  # Minimac; Beagle; IMPUTE, GLIMPSE and the Sanger service
 CHROM, POS, ID, REF, ALT, QUAL, FILTER, INFO, FORMAT = range(9)
 
 
-def read_sites(fields: Fields) -> Sites:
-    sites = Sites.describe(
+def read_sites(fields: Fields) -> FileSites:
+    sites = FileSites.describe(
         fields.repeated_texts(CHROM), fields.positions(POS), *map(fields.texts, (ID, ALT, REF))
     )
     sites.ref[:] = sites.a2

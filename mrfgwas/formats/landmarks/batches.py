@@ -13,15 +13,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.formats.landmarks.columns import is_header
 from mrfgwas.formats.landmarks.plain import Labels, plain_rows
 from mrfgwas.formats.landmarks.specimens import ReadOptions
-from mrfgwas.formats.numbers import Notation, find_notation, parse_numbers
-from mrfgwas.formats.rows import BLANKS, Row, Rows, open_text_or_sheet, rows_of_text, split_lines
-from mrfgwas.formats.scan import WHITE_SPACE
-from mrfgwas.formats.table import find_table
-from mrfgwas.formats.text import count_lines, display_name, lines_of
+from mrfgwas.formats.text.numbers import Notation, find_notation, parse_numbers
+from mrfgwas.formats.text.reading import count_lines, display_name, lines_of
+from mrfgwas.formats.text.rows import (
+    BLANKS,
+    Row,
+    Rows,
+    open_text_or_sheet,
+    rows_of_text,
+    split_lines,
+)
+from mrfgwas.formats.text.scan import WHITE_SPACE
+from mrfgwas.formats.text.table import find_table
 
 _CELLS_AT_ONCE = 2**22
 _CHARACTERS_AT_ONCE = 2**24  # enough for the names of landmarks to repeat many times

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from itertools import filterfalse
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.table import Table, looks_numeric, name_key
+from mrfgwas.formats.text.table import Table, looks_numeric, name_key
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mrfgwas.errors import InputError
 from mrfgwas.formats.landmarks.columns import is_header
 from mrfgwas.formats.landmarks.specimens import Collection, ReadOptions, Specimen
-from mrfgwas.formats.rows import open_rows
+from mrfgwas.formats.text.rows import open_rows
 
 log = logging.getLogger(__name__)
 

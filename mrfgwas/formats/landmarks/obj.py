@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.progress import track
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
 from mrfgwas.formats.landmarks.plain import plain_vertices
 from mrfgwas.formats.landmarks.specimens import Collection, Specimen
-from mrfgwas.formats.text import read_text
-from mrfgwas.progress import track
+from mrfgwas.formats.text.reading import read_text
 
 # A literal first character lets the search skip ahead, which "^" does not.
 _VERTEX = re.compile(r"\n[ \t]*v[ \t]+(.*)")

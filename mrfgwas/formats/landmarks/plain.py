@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Bytes, Floats, Ints
-from mrfgwas.formats.scan import LINE_FEED, SPACE, TAB, WHITE_SPACE, bare, byte_at, read_number
-from mrfgwas.jit import inline_kernel, kernel
+from mrfgwas.compute.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
+from mrfgwas.formats.text.scan import LINE_FEED, SPACE, TAB, WHITE_SPACE, bare, byte_at, read_number
 
 _DECLINED = _FREE = -1
 _QUOTE, _SMALL_V = b'"v'

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.arrays import Flags, Floats, Ints
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.shape_model import no_triangles
 

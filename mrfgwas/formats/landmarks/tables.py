@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mrfgwas.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import columns
 from mrfgwas.formats.landmarks.batches import LandmarkTable
 from mrfgwas.formats.landmarks.plain import Labels
 from mrfgwas.formats.landmarks.specimens import Collection, ReadOptions, Specimen
-from mrfgwas.formats.table import Table, name_key
-from mrfgwas.formats.tsv import original_text
+from mrfgwas.formats.text.table import Table, name_key
+from mrfgwas.formats.text.tsv import original_text
 
 log = logging.getLogger(__name__)
 

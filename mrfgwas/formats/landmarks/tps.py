@@ -8,13 +8,13 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from mrfgwas.arrays import Floats
+from mrfgwas.compute.arrays import Floats
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
 from mrfgwas.formats.landmarks.plain import plain_rows
 from mrfgwas.formats.landmarks.specimens import Collection, Specimen, coded_missing, filled_with
-from mrfgwas.formats.scan import WHITE_SPACE
-from mrfgwas.formats.text import count_lines, read_blocks, read_pieces
+from mrfgwas.formats.text.reading import count_lines, read_blocks, read_pieces
+from mrfgwas.formats.text.scan import WHITE_SPACE
 
 log = logging.getLogger(__name__)
 

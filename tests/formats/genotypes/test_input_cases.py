@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from mrfgwas.formats.tsv import read_tsv
+from mrfgwas.formats.text.tsv import read_tsv
 from tests.formats.genotypes.support import (
     FORMATS,
     MISSING,

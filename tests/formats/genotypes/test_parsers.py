@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mrfgwas.compute.parallel import use_threads
 from mrfgwas.errors import InputError
-from mrfgwas.formats import scan
 from mrfgwas.formats.genotypes import base, lines, plink1, write_plink1
+from mrfgwas.formats.text import scan
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.parallel import use_threads
 from tests.formats.genotypes.support import (
     FORMATS,
     MISSING,

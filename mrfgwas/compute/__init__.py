@@ -1,0 +1,1 @@
+"""What all numeric code stands on: kernels, vectors, threads, seeds and array types."""

@@ -1,0 +1,47 @@
+"""What every genotype reader yields."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import pandas as pd
+
+from mrfgwas.compute.arrays import Ints
+from mrfgwas.genotypes.matrix import PackedGenotypes
+
+
+@dataclass(frozen=True)
+class VariantBlock:
+    """Consecutive variants of a file, with their calls in the chosen samples.
+
+    The columns of `variants`:
+        CHROM, ID, A1, A2  text as written; A1 is the counted allele
+        POS                int64; 0 where there is no valid position
+        REF                the reference allele, or "" where the format does not know it
+        INFO               float64 imputation quality, or NaN
+        UNCERTAIN          how many calls the posterior filter made missing
+        SKIP               "", or why the site cannot be analysed (its calls are then missing)
+    """
+
+    variants: pd.DataFrame
+    genotypes: PackedGenotypes
+
+
+class GenotypeSource(Protocol):
+    """All genotype files of a run. Opening one checks it but reads no calls."""
+
+    samples: pd.DataFrame  # FID ("0" where there is none), IID, SEX (1 male, 2 female, 0 unknown)
+    files: list[Path]  # every file that the calls and their INFO depend on
+    n_variants: int | None  # None where only a full read can tell
+    n_variants_guess: int  # for progress and estimates; exact where `n_variants` is known
+    is_surveyed: bool  # `first_variants` reach the end of every contig, not just each file's start
+
+    def first_variants(self) -> pd.DataFrame:
+        """CHROM and POS of as many variants as are cheap to learn, for checks before the work."""
+
+    def possible_contigs(self) -> set[str] | None:
+        """All that can hold variants, or None where only a full read can tell."""
+
+    def blocks(self, sample_index: Ints) -> Iterator[VariantBlock]:
+        """Stream all variants in file order. `sample_index` holds rising rows of `samples`."""

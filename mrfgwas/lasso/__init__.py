@@ -1,0 +1,1 @@
+"""The pre-screen: a multi-response LASSO on packed genotypes."""

@@ -1,0 +1,1 @@
+"""A run from files to files: its stages in order, its tasks and its plan."""

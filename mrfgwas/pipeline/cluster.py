@@ -1,0 +1,217 @@
+"""One run over many nodes: as a job array, as a chain of SLURM jobs, or on Dask.
+
+Every way runs the same tasks and leaves the same checkpoints, so any can finish another's work.
+"""
+
+import logging
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from mrfgwas.errors import InputError
+from mrfgwas.execution import dask_cluster, slurm
+from mrfgwas.execution.budget import resolve_budget
+from mrfgwas.execution.estimate import Estimate, check_memory, format_duration
+from mrfgwas.execution.shares import as_ranges, deal
+from mrfgwas.execution.store import make_key
+from mrfgwas.formats.atomic import published, with_suffix
+from mrfgwas.formats.config import (
+    config_text,
+    resolve_settings,
+    settings_record,
+    with_absolute_paths,
+)
+from mrfgwas.pipeline import stages
+from mrfgwas.pipeline.inputs import check_inputs
+from mrfgwas.pipeline.plan import Plan, Task, work_store
+from mrfgwas.pipeline.prepare import trees_per_task
+from mrfgwas.pipeline.resources import watch_memory, within_budget
+from mrfgwas.pipeline.tasks import pending, run_task, run_tasks
+from mrfgwas.results.stored import Results
+from mrfgwas.settings import Settings
+from mrfgwas.version import __version__
+
+log = logging.getLogger(__name__)
+
+DEFAULT_JOB_THREADS = 4
+_PLAN_KEY = "plan"
+_SECONDS_PER_INDEX = 3600  # fits the short queue of most sites
+_MEMORY_MARGIN = 1.5  # the LASSO needs more than estimated when very many variants are active
+_MOST_INDICES = 1000  # SLURM's default limit
+
+
+@dataclass(frozen=True)
+class ArrayPlan:
+    plan: Plan
+    shares: list[list[int]]  # for each index of the array, positions in `plan.tasks`
+
+    def share(self, index: int) -> list[Task]:
+        """`index` counts from 1."""
+        return [self.plan.tasks[position] for position in self.shares[index - 1]]
+
+
+def plan_array(settings: Settings, size: int | None) -> int:
+    """Prepare a run, and deal its tasks out to the indices of an array. Returns their number."""
+    plan = stages.plan(settings)
+    threads = settings.threads or DEFAULT_JOB_THREADS
+    cost = plan.estimate(threads)
+    # Neither the threads nor what is finished counts here, so that planning again cannot move
+    # work to an index that has already run.
+    shares = deal(_task_seconds(plan, plan.estimate(1)), size or _array_size(cost, settings))
+    plan.store.save(_PLAN_KEY, ArrayPlan(plan, shares))
+    costs = _task_seconds(plan, cost)
+    longest = max(sum(costs[position] for position in share) for share in shares)
+    log.info(
+        f"Run `mrfgwas task` with each index from 1 to {len(shares)}, then `mrfgwas merge`. With "
+        f"{threads} threads, a task needs up to about {format_duration(longest)} and "
+        f"{cost.task_memory_mib:,} MiB of memory."
+    )
+    if len(shares) > len(costs):
+        log.warning(f"There is work for {len(costs)} tasks only; the others will end at once")
+    return len(shares)
+
+
+def run_index(prefix: Path, index: int, given: Mapping[str, Any]) -> None:
+    """Do what is left of one index's share. `given` may hold `threads` and `memory`."""
+    array = _load_array(prefix, given)
+    if not 1 <= index <= len(array.shares):
+        raise InputError(f"INDEX is {index}, but the plan has tasks 1 to {len(array.shares)}.")
+    with within_budget(array.plan.settings) as budget:
+        check_memory(array.plan.estimate(budget.threads).task_memory_mib, budget)
+        run_tasks(array.plan, pending(array.plan, array.share(index)))
+    log.info("Task %d of %d is done", index, len(array.shares))
+
+
+def merge_array(prefix: Path, given: Mapping[str, Any]) -> Results:
+    array = _load_array(prefix, given)
+    indices = range(1, len(array.shares) + 1)
+    if missing := [index for index in indices if pending(array.plan, array.share(index))]:
+        raise InputError(
+            f"these of the {len(indices)} tasks are unfinished: {as_ranges(missing)}. Run each "
+            "with `mrfgwas task PREFIX INDEX`, then merge again. Results that are damaged, or "
+            "that come from another plan or version, do not count.",
+            prefix,
+        )
+    return stages.merge(array.plan)
+
+
+def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[str]) -> Path:
+    """Check the inputs, and write the scripts of a run on SLURM. Returns their folder."""
+    options = slurm.split_options(sbatch_options)
+    threads = settings.threads or DEFAULT_JOB_THREADS
+    inputs = check_inputs(settings)
+    if pipes := [path for path in inputs.files if not path.is_file()]:
+        raise InputError("a job cannot read this later. Save it to a file first.", pipes[0])
+    cost = inputs.estimate(threads)
+    log.info("On one node with %d threads, this run would take %s", threads, cost)
+    if settings.memory:  # refuse now what the first job would refuse after its wait in the queue
+        watch_memory(inputs.workload, settings, resolve_budget(threads, settings.memory))
+    size = size or _array_size(cost, settings)
+
+    settings = with_absolute_paths(settings)
+    folder = with_suffix(settings.out, "slurm")
+    # The jobs follow their allocation, which the user's sbatch options may change.
+    record = settings_record(settings.model_copy(update={"threads": None, "memory": None}), folder)
+    files = {"config.toml": config_text(record)}
+    files |= slurm.chain_scripts(_jobs(settings, folder, cost, threads, size), options)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        with published(folder / name) as temporary:
+            temporary.write_bytes(os.fsencode(text))
+    log.info("The scripts are in %s, where the jobs also write their logs", folder)
+    return folder
+
+
+def run_on_dask(settings: Settings, scheduler: str) -> Results:
+    """Prepare and merge here, and run the tasks on workers that share this file system."""
+    with dask_cluster.connect(scheduler) as client:
+
+        def execute(plan: Plan, tasks: Sequence[Task]) -> None:
+            key = make_key("dask", plan)
+            plan.store.save(key, plan)
+            plan.store.keep_only([key], "dask")
+            call = partial(_run_on_worker, plan.settings.out, key)
+            dask_cluster.call_each(client, call, tasks, [task.label for task in tasks])
+
+        return stages.run(settings, execute)
+
+
+def _run_on_worker(prefix: Path, key: str, task: Task) -> None:
+    plan = work_store(prefix).load(key, Plan)
+    if plan is None:
+        raise InputError(
+            f"a Dask worker, with mrfgwas {__version__}, cannot read the plan. Workers need the "
+            "same version as this command, and this folder under the same path.",
+            work_store(prefix).folder,
+        )
+    # One thread, since Dask fills each core with a task. The limit is never lifted: it holds for
+    # the whole process, and would change the rounding of the tasks still running beside this one.
+    threadpool_limits(1)
+    run_task(plan, task)
+
+
+def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
+    """The stored plan, for this node: its budget, and the path by which it sees the prefix."""
+    store = work_store(prefix)
+    array = store.load(_PLAN_KEY, ArrayPlan)
+    if array is None:
+        version = store.version_of(_PLAN_KEY)
+        if not store.path(_PLAN_KEY).exists():
+            cause = "there is no plan. Give the --out prefix of `mrfgwas plan`."
+        elif version in (None, __version__):
+            cause = "the plan is damaged. Repeat `mrfgwas plan`; finished work is kept."
+        else:
+            cause = (
+                f"the plan was made by mrfgwas {version}, and this is {__version__}. Use one "
+                "version for plan, task and merge."
+            )
+        raise InputError(cause, store.folder)
+    asked = resolve_settings(None, given)
+    here = {"out": prefix.absolute(), "threads": asked.threads, "memory": asked.memory}
+    plan = replace(array.plan, settings=array.plan.settings.model_copy(update=here))
+    return replace(array, plan=plan)
+
+
+def _task_seconds(plan: Plan, cost: Estimate) -> list[float]:
+    tree = dict(zip(plan.groups, cost.tree_seconds, strict=True))
+    permutation = dict(zip(plan.groups, cost.permutation_seconds, strict=True))
+    return [
+        len(task.trees) * tree[task.group] if task.trees else permutation[task.group]
+        for task in plan.tasks
+    ]
+
+
+def _array_size(cost: Estimate, settings: Settings) -> int:
+    n_tasks = len(cost.tree_seconds) * (
+        ceil(settings.trees / trees_per_task(settings)) + settings.permutations
+    )
+    return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), n_tasks, _MOST_INDICES)
+
+
+def _jobs(
+    settings: Settings, folder: Path, cost: Estimate, threads: int, size: int
+) -> list[slurm.Job]:
+    def job(name: str, arguments: list[Any], mib: int, seconds: float) -> slurm.Job:
+        command = [sys.executable, "-m", "mrfgwas", *map(str, arguments)]
+        return slurm.Job(
+            name, command, threads, settings.memory or ceil(_MEMORY_MARGIN * mib), seconds
+        )
+
+    planning = ["plan", folder / "config.toml", "--tasks", size]
+    # Tasks are whole, so a share can exceed the mean by up to one of them.
+    batch = max(cost.tree_seconds) * trees_per_task(settings)
+    longest = max(cost.permutation_seconds) if settings.permutations else batch
+    share_seconds = cost.task_seconds / size + longest
+    array = job("array", ["task", settings.out], cost.task_memory_mib, share_seconds)
+    return [
+        job("prepare", planning, cost.memory_mib, cost.prepare_seconds),
+        replace(array, array_size=size),
+        job("merge", ["merge", settings.out], cost.memory_mib, cost.merge_seconds),
+    ]

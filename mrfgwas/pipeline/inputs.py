@@ -1,0 +1,107 @@
+"""Check everything that can be checked before the long work starts."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mrfgwas.cohort.join import Cohort, load_cohort
+from mrfgwas.errors import InputError
+from mrfgwas.execution.estimate import Estimate, Workload, estimate
+from mrfgwas.execution.store import fingerprint
+from mrfgwas.formats.atomic import check_prefix
+from mrfgwas.formats.genotypes import open_genotypes
+from mrfgwas.formats.genotypes.source import GenotypeSource
+from mrfgwas.formats.id_lists import read_variant_ids
+from mrfgwas.genes.catalogue import Genes, load_genes
+from mrfgwas.genes.nearest import check_contigs, check_fit
+from mrfgwas.inference.family import check_permutations
+from mrfgwas.pipeline.outputs import RUN_SUFFIXES, shape_models_for
+from mrfgwas.settings import BUILT_IN_GENES, Settings
+
+log = logging.getLogger(__name__)
+
+VARIANT_LISTS = ("extract", "exclude", "force_include")
+_TABLES = ("pheno", "covar", "keep", "remove", *VARIANT_LISTS, "shape_model")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    settings: Settings
+    source: GenotypeSource
+    cohort: Cohort
+    genes: Genes | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        settings = self.settings
+        tables = [path for name in _TABLES if (path := getattr(settings, name))]
+        if settings.genes and settings.genes.lower() not in BUILT_IN_GENES:
+            tables.append(Path(settings.genes))
+        return list(dict.fromkeys([*self.source.files, *tables]))
+
+    @cached_property
+    def fingerprints(self) -> dict[Path, dict[str, Any]]:
+        """Of every input but pipes, which can be read only once."""
+        return {path: fingerprint(path) for path in self.files if path.is_file()}
+
+    @cached_property
+    def workload(self) -> Workload:
+        """The sizes of the run if every sample and variant passes QC."""
+        return Workload(
+            group_sizes=tuple(len(rows) for rows in self.cohort.groups.values()),
+            n_traits=self.cohort.traits.shape[1],
+            n_covariates=self.cohort.covariates.shape[1],
+            n_read=self.source.n_variants_guess,
+            n_kept=self.source.n_variants_guess,
+            n_genotyped=len(self.source.samples),
+            file_bytes=sum(path.stat().st_size for path in self.source.files if path.is_file()),
+        )
+
+    def estimate(self, threads: int) -> Estimate:
+        return estimate(self.workload, self.settings, threads)
+
+
+def check_inputs(settings: Settings) -> Inputs:
+    """Open and join the inputs of a whole run. This reads no genotype calls."""
+    if settings.pheno is None:
+        raise InputError("no trait table was given. Add --pheno FILE, or try: mrfgwas demo")
+    inputs = open_inputs(settings, RUN_SUFFIXES, with_genes=True)
+    cohort = inputs.cohort
+    check_permutations(settings.permutations, settings.alpha, len(cohort.groups))
+    shape_models_for(settings.shape_model, cohort.groups, cohort.traits.columns)
+    return inputs
+
+
+def open_inputs(settings: Settings, outputs: Iterable[str], with_genes: bool = False) -> Inputs:
+    """`outputs` holds the suffixes of the files that will be written."""
+    source = open_genotypes(settings)
+    cohort = load_cohort(source.samples, settings)
+    for name in VARIANT_LISTS:
+        if (path := getattr(settings, name)) and not path.is_fifo() and str(path) != "-":
+            read_variant_ids(path, settings.encoding)
+    genes = None
+    if with_genes and settings.genes:
+        genes = load_genes(settings.genes, settings.encoding)
+        _check_genes(genes, source)
+    inputs = Inputs(settings, source, cohort, genes)
+    check_prefix(settings.out, outputs, inputs.files)
+    return inputs
+
+
+def _check_genes(genes: Genes, source: GenotypeSource) -> None:
+    """Files that only a full read can survey get the whole check after QC."""
+    first = source.first_variants()
+    if source.is_surveyed:
+        check_fit(genes, first["CHROM"], first["POS"])
+    elif (contigs := source.possible_contigs()) is not None:
+        check_contigs(genes, contigs)
+    elif not any(map(genes.contig_for, first["CHROM"].unique())):
+        log.warning(
+            "%s has no genes on %s, where the genotypes start. If that holds for every contig, the "
+            "run stops after QC.",
+            genes.source,
+            first["CHROM"].iloc[0],
+        )

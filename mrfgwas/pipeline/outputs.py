@@ -1,0 +1,108 @@
+"""Write a run's files, and say what it found."""
+
+import logging
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from mrfgwas.errors import InputError, first_few
+from mrfgwas.formats.atomic import Destination, check_prefix, published, with_suffix
+from mrfgwas.formats.config import settings_from_record
+from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
+from mrfgwas.report import prose
+from mrfgwas.report.view import group_views
+from mrfgwas.results.stored import Results, read_results, write_results
+from mrfgwas.settings import ONE_GROUP
+
+log = logging.getLogger(__name__)
+
+EXCLUDED_VARIANTS, EXCLUDED_SAMPLES = "excluded.tsv.gz", "excluded-samples.tsv"
+QC_SUFFIXES = (EXCLUDED_VARIANTS, EXCLUDED_SAMPLES, "log")
+RUN_SUFFIXES = (
+    *("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv"),
+    *("json", "config.toml", "report.html", *QC_SUFFIXES),
+)
+
+
+def write_with_report(results: Results, prefix: Path, destination: Destination) -> None:
+    write_results(results, destination)
+    models = _shape_models(results, prefix, None)
+    _write_report(results, models, prefix, destination("report.html"))
+
+
+def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
+    from mrfgwas.report.figures import save_figures
+
+    results = read_results(prefix)
+    check_prefix(prefix, ["report.html"])
+    models = _shape_models(results, prefix, given.get("shape_model"))
+    page, folder = with_suffix(prefix, "report.html"), with_suffix(prefix, "figures")
+    with published(page) as temporary:
+        _write_report(results, models, prefix, temporary)
+    save_figures(results, models, folder)
+    log.info("Wrote %s, and its figures in %s", page, folder)
+
+
+def log_summary(results: Results) -> None:
+    views, settings = group_views(results), results.manifest["settings"]
+    for name, group in results.manifest["groups"].items():
+        where = "" if name == ONE_GROUP else f" in group {name}"
+        log.info(
+            f"Of {prose.count(group['variants'], 'variant')}{where}, "
+            f"{prose.count(group['selected'], 'is', 'are')} above the cut and "
+            f"{prose.count(group['significant'], 'is', 'are')} significant."
+        )
+        if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
+            log.info(f"Interaction hubs{where}: {first_few(hubs, 3)}.")
+    if 0 < settings["hubs"] < max(view.loci["SIGNIFICANT"].sum() for view in views):
+        log.info(
+            f"Only the {settings['hubs']} strongest loci were scanned for partners, and more are "
+            "significant. --hubs scans more."
+        )
+    log.info("%s", prose.verdict(results.manifest, views))
+    log.info("%s", prose.caution(settings))
+
+
+def shape_models_for(
+    path: Path | None, groups: Collection[str], traits: Collection[str]
+) -> dict[str, ShapeModel]:
+    """Each group's own model, or else the one that was fitted to all samples."""
+    if path is None:
+        return {}
+    stored = read_shape_models(path)
+    models = {}
+    for group in groups:
+        model = stored.get(group, stored.get(ONE_GROUP))
+        if model is None:
+            raise InputError(
+                f"there is no model for group '{group}', only for {', '.join(stored)}. Give "
+                "`pca` and `run` the same groups.",
+                path,
+            )
+        if set(model.names).isdisjoint(traits):
+            raise InputError(
+                f"none of the traits is one of the model's PCs ({model.names[0]} and so on). "
+                "Use the scores that `pca` wrote with this model as --pheno.",
+                path,
+            )
+        models[group] = model
+    return models
+
+
+def _shape_models(results: Results, prefix: Path, given: str | None) -> dict[str, ShapeModel]:
+    manifest = results.manifest
+    path = settings_from_record(manifest["settings"], prefix.parent).shape_model
+    if given is not None:
+        path = Path(given)
+    elif path is not None and not path.exists():
+        log.warning("The shape model %s has gone, so the report shows no shapes", path)
+        path = None
+    return shape_models_for(path, manifest["groups"], manifest["traits"])
+
+
+def _write_report(
+    results: Results, models: Mapping[str, ShapeModel], prefix: Path, path: Path
+) -> None:
+    from mrfgwas.report.page import render_page  # only now, since matplotlib is slow to import
+
+    path.write_text(render_page(results, models, prefix.name), "utf-8", errors="replace")

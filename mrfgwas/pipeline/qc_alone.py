@@ -1,0 +1,53 @@
+"""QC as a command of its own."""
+
+import logging
+
+import pandas as pd
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.atomic import check_prefix, file_name_parts, published_together, with_suffix
+from mrfgwas.formats.genotypes import write_plink1
+from mrfgwas.formats.text.tsv import write_tsv
+from mrfgwas.pipeline.inputs import open_inputs
+from mrfgwas.pipeline.journal import Journal
+from mrfgwas.pipeline.outputs import EXCLUDED_SAMPLES, EXCLUDED_VARIANTS, QC_SUFFIXES
+from mrfgwas.pipeline.quality import without_gappy_samples
+from mrfgwas.pipeline.resources import within_budget
+from mrfgwas.qc.samples import missing_rates
+from mrfgwas.qc.stream import run_qc
+from mrfgwas.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def run_qc_alone(settings: Settings) -> pd.DataFrame:
+    """Write a PLINK fileset for each group, and return the count of variants at each step."""
+    journal = Journal()
+    with journal.listening(), within_budget(settings):
+        inputs = open_inputs(settings, QC_SUFFIXES)
+        if with_suffix(settings.out, "variants.tsv").exists():
+            raise InputError(
+                "this would replace the log and exclusions of a finished run. Give another --out.",
+                settings.out,
+            )
+        source, cohort = inputs.source, inputs.cohort
+        prefixes = [with_suffix(settings.out, part) for part in file_name_parts(cohort.groups)]
+        if settings.group is None:
+            prefixes = [settings.out]
+        for prefix in prefixes:
+            check_prefix(prefix, ("bed", "bim", "fam"), inputs.files)
+
+        if settings.mind < 1:
+            rates = missing_rates(source, cohort.sample_index, settings)
+            cohort = without_gappy_samples(cohort, rates, settings)
+        with published_together(settings.out) as destination:
+            excluded = destination(EXCLUDED_VARIANTS)
+            groups = run_qc(source, cohort.sample_index, cohort.groups, settings, excluded)
+            for prefix, (name, group) in zip(prefixes, groups.items(), strict=True):
+                samples = source.samples.iloc[cohort.sample_index[cohort.groups[name]]]
+                write_plink1(prefix, samples, group.variants, group.genotypes)
+                log.info("Wrote %s.bed, .bim and .fam", prefix)
+            write_tsv(cohort.dropped, destination(EXCLUDED_SAMPLES))
+            journal.write(destination("log"))
+    counts = [(name, *step) for name, group in groups.items() for step in group.counts.items()]
+    return pd.DataFrame(counts, columns=["GROUP", "STEP", "VARIANTS"])

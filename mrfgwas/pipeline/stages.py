@@ -1,0 +1,135 @@
+"""The stages of a run, in order.
+
+A run is prepared, its tasks are executed, and their results are merged. Each finished piece is a
+checkpoint in PREFIX.work, so the three parts can run in different processes, and any can resume.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.execution.budget import Budget
+from mrfgwas.execution.estimate import check_memory, estimate
+from mrfgwas.formats.atomic import published_together
+from mrfgwas.formats.config import with_absolute_paths
+from mrfgwas.formats.text.tsv import write_tsv
+from mrfgwas.pipeline import outputs
+from mrfgwas.pipeline.conclude import gather_results
+from mrfgwas.pipeline.inputs import Inputs, check_inputs
+from mrfgwas.pipeline.journal import Journal
+from mrfgwas.pipeline.manifest import describe_inputs
+from mrfgwas.pipeline.plan import Plan, Task, work_store
+from mrfgwas.pipeline.prepare import prepare_group, tasks_of
+from mrfgwas.pipeline.quality import filter_samples, filter_variants
+from mrfgwas.pipeline.resources import watch_memory, within_budget
+from mrfgwas.pipeline.tasks import pending, run_tasks
+from mrfgwas.results.stored import Results
+from mrfgwas.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# Must leave the checkpoints of the given tasks behind.
+Execute = Callable[[Plan, Sequence[Task]], None]
+
+
+def run(settings: Settings, execute: Execute = run_tasks) -> Results:
+    journal = Journal()
+    with journal.listening(), within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+        with work_store(settings.out).exclusive():
+            prepared = _prepare(inputs, budget, journal)
+            remaining = pending(prepared)
+            if done := len(prepared.tasks) - len(remaining):
+                log.info(f"Resuming with {done:,} of {len(prepared.tasks):,} tasks done")
+            execute(prepared, remaining)
+            return _finish(prepared, journal)
+
+
+def plan(settings: Settings) -> Plan:
+    """Do all that comes before the trees."""
+    journal = Journal()
+    with journal.listening(), within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+        with work_store(settings.out).exclusive():
+            return _prepare(inputs, budget, journal)
+
+
+def merge(prepared: Plan) -> Results:
+    """Do all that comes after them."""
+    journal = deepcopy(prepared.journal)
+    with journal.listening(), within_budget(prepared.settings) as budget:
+        check_memory(prepared.estimate(budget.threads).memory_mib, budget)
+        with prepared.store.exclusive():
+            return _finish(prepared, journal)
+
+
+def dry_run(settings: Settings) -> pd.DataFrame:
+    """Check the inputs and estimate the cost. Nothing is written."""
+    with within_budget(settings) as budget:
+        inputs = check_inputs(settings)
+    cost = inputs.estimate(budget.threads)
+    log.info("The inputs are in order. If every variant passes QC, the run takes %s", cost)
+    if cost.memory_mib > budget.memory_mib:
+        log.warning(
+            f"That is more than the {budget.memory_mib:,} MiB here ({budget.memory_origin})"
+        )
+    figures = {
+        "samples": len(inputs.cohort.sample_index),
+        "groups": len(inputs.cohort.groups),
+        "traits": inputs.cohort.traits.shape[1],
+        "covariates": inputs.cohort.covariates.shape[1],
+        "variants": inputs.source.n_variants_guess,
+        "threads": budget.threads,
+        "seconds": round(cost.seconds),
+        "memory_mib": cost.memory_mib,
+        "disk_mib": cost.disk_mib,
+    }
+    return pd.DataFrame(figures.items(), columns=["QUANTITY", "VALUE"])
+
+
+def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
+    settings, store = inputs.settings, work_store(inputs.settings.out)
+    watch = watch_memory(inputs.workload, settings, budget)
+    cohort = filter_samples(inputs, store, journal)
+    quality = filter_variants(inputs, cohort, store, journal, watch)
+
+    workload = replace(
+        inputs.workload,
+        group_sizes=tuple(group.n_samples for group in quality.groups.values()),
+        n_kept=max(group.n_variants for group in quality.groups.values()),
+    )
+    check_memory(estimate(workload, settings, budget.threads).memory_mib, budget)
+
+    groups = {}
+    for name, filtered in quality.groups.items():
+        with journal.about(name, "tests and pre-screen"):
+            groups[name] = prepare_group(inputs, cohort, name, filtered, store, journal)
+    return Plan(
+        settings=with_absolute_paths(settings),
+        quality=quality,
+        groups=groups,
+        tasks=tuple(task for name in groups for task in tasks_of(name, groups[name], settings)),
+        workload=workload,
+        dropped_samples=cohort.dropped,
+        manifest=describe_inputs(inputs, cohort, quality),
+        journal=journal,
+    )
+
+
+def _finish(prepared: Plan, journal: Journal) -> Results:
+    prefix = prepared.settings.out
+    results = gather_results(prepared, journal)
+    with published_together(prefix) as destination:
+        outputs.write_with_report(results, prefix, destination)
+        excluded = prepared.load(prepared.quality.excluded_key, np.ndarray)
+        destination(outputs.EXCLUDED_VARIANTS).write_bytes(excluded.data)
+        write_tsv(prepared.dropped_samples, destination(outputs.EXCLUDED_SAMPLES))
+        outputs.log_summary(results)
+        journal.write(destination("log"))
+    prepared.remove_superseded()
+    log.info("Wrote %s.report.html and the tables beside it", prefix)
+    return results

@@ -1,1 +1,0 @@
-"""Which variants the forest sees: the LASSO and the hub scan."""

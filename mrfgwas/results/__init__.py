@@ -1,0 +1,1 @@
+"""A run's tables and manifest, and how those of earlier releases are opened."""

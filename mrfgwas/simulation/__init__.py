@@ -1,0 +1,1 @@
+"""Simulated cohorts: the demo, and the paper's designs, rival screeners and studies."""

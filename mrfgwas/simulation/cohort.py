@@ -1,0 +1,121 @@
+"""A simulated cohort as files that `run` and `pca` take, with the truth beside them."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import expm
+
+from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.seeds import random_stream
+from mrfgwas.errors import InputError
+from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
+from mrfgwas.formats.genotypes import write_plink1
+from mrfgwas.formats.landmarks.obj import write_obj_folder
+from mrfgwas.formats.landmarks.tps import write_tps
+from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
+from mrfgwas.formats.text.tsv import write_tsv
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.simulation.designs import Design, Mechanism, Simulation, draw_mechanism, simulate
+from mrfgwas.simulation.faces import procedural_face
+from mrfgwas.simulation.figures import draw_faces
+
+log = logging.getLogger(__name__)
+
+_OUTPUTS = ("bed", "bim", "fam", "pheno.tsv", "truth.tsv", "features.tsv", "faces.tps", "faces.png")
+_SAMPLE = "sample"
+
+# What a scanner adds, and alignment must take away. Studies use the PCs, so none of it is in them.
+_NOISE_SHARE = 0.01  # of the shapes' variance
+_TURN = 0.1  # about this many radians
+_SIZE, _SIZE_SPREAD = 1000.0, 0.05
+
+
+def load_face(path: Path | None) -> ShapeModel:
+    if path is None:
+        return procedural_face()
+    (group, model), *others = read_shape_models(path).items()
+    if others:
+        log.warning("%s has a model for each group; using that of %r", path, group)
+    return model
+
+
+def write_cohort(
+    prefix: Path, design: Design, seed: int, face: ShapeModel | None = None
+) -> pd.DataFrame:
+    """Write Design I, or Design II if there is a face, and return the table of true features."""
+    check_prefix(prefix, _OUTPUTS)
+    if design.n_true > design.n_features:
+        raise InputError(f"{design.n_true} true features need more --features, or lower --planted.")
+    if face is not None and design.n_traits > len(face.names):
+        raise InputError(f"the shape model has only {len(face.names)} PCs. Lower --traits.")
+    deviations = tuple(np.sqrt(face.variances).tolist()) if face else ()
+    design = replace(design, pc_deviations=deviations)
+    mechanism = draw_mechanism(design, seed)
+    data = simulate(design, seed, mechanism)
+
+    digits = len(str(design.n_samples))
+    ids = [f"{_SAMPLE}{number:0{digits}}" for number in range(1, design.n_samples + 1)]
+    samples = pd.DataFrame({"IID": ids})
+    variants = pd.DataFrame(dict(zip(["CHROM", "POS"], design.places(), strict=True)))
+    variants["ID"] = [f"X{number}" for number in range(1, design.n_features + 1)]
+    names = [f"{'PC' if face else 'Y'}{number}" for number in range(1, design.n_traits + 1)]
+    truth = _truth(variants.iloc[design.true_features], mechanism, names)
+
+    with published_together(prefix) as destination:
+        write_tsv(truth, destination("truth.tsv"))
+        write_tsv(samples.join(pd.DataFrame(data.traits, columns=names)), destination("pheno.tsv"))
+        if isinstance(data.features, PackedGenotypes):
+            alleles = variants.assign(A1="A", A2="G")
+            write_plink1(prefix, samples.assign(FID=ids), alleles, data.features)
+        else:
+            features = pd.DataFrame(data.features.T, columns=variants["ID"])
+            write_tsv(samples.join(features), destination("features.tsv"))
+        if face:
+            _write_faces(prefix, ids, face, data, seed)
+            draw_faces(destination("faces.png"), face, _scores(data), ids)
+    log.info(f"Wrote {len(ids):,} samples and {len(variants):,} features to %s.*", prefix)
+    return truth
+
+
+def _truth(variants: pd.DataFrame, mechanism: Mechanism, traits: list[str]) -> pd.DataFrame:
+    nodes = np.bincount(mechanism.features_at_nodes(), minlength=len(variants))
+    if not nodes.all():
+        log.warning("%d true features fell in no tree, and so have no effect", np.sum(nodes == 0))
+    owned = [",".join(np.array(traits)[flags]) for flags in mechanism.owned]
+    return variants.assign(NODES=nodes, TRAITS=owned)
+
+
+def _scores(data: Simulation) -> Floats:
+    return np.hstack([data.traits, np.tile(data.other_scores, (len(data.traits), 1))])
+
+
+def _write_faces(
+    prefix: Path, ids: list[str], face: ShapeModel, data: Simulation, seed: int
+) -> None:
+    scans = _scans(face, _scores(data), random_stream(seed, "scans"))
+    if not len(face.triangles):
+        write_tps(with_suffix(prefix, "faces.tps"), ids, scans)
+        return
+    folder = with_suffix(prefix, "faces")
+    write_obj_folder(folder, ids, scans, face.triangles)
+    current = set(ids)
+    for path in folder.glob(f"{_SAMPLE}*.obj"):  # those of an earlier, larger cohort
+        if path.stem.removeprefix(_SAMPLE).isdecimal() and path.stem not in current:
+            path.unlink()
+
+
+def _scans(face: ShapeModel, scores: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    """Each sample's shape, with a little noise, and in a pose and size of its own."""
+    n_dimensions = face.mean.shape[1]
+    noise = np.sqrt(_NOISE_SHARE * scores.var(axis=0).sum() / face.mean.size)
+    usual_size = _SIZE / np.linalg.norm(face.mean - face.mean.mean(axis=0))
+    for own in scores:
+        shape = face.shapes(own) + rng.normal(scale=noise, size=face.mean.shape)
+        turn = rng.normal(scale=_TURN, size=(n_dimensions, n_dimensions))
+        rotation = expm((turn - turn.T) / np.sqrt(2))
+        size = usual_size * rng.lognormal(sigma=_SIZE_SPREAD)
+        yield size * shape @ rotation + rng.normal(scale=_SIZE_SPREAD * _SIZE, size=n_dimensions)

@@ -1,1 +1,0 @@
-"""The steps of a run, each between settings, checkpoints and numeric code."""

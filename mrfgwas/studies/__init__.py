@@ -1,1 +1,0 @@
-"""The paper's simulation designs, rival screeners and metrics."""

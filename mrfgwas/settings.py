@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 ONE_GROUP = "all"  # the name of the only group of a run without --group
-GENOTYPE_OPTIONS = ("bfile", "pfile", "vcf", "bgen", "gen")
+GENOTYPE_OPTIONS = ("bfile", "pfile", "vcf", "bgen", "gen", "hapmap")
 BUILT_IN_GENES = {
     "grch37": "GRCh37",
     "hg19": "GRCh37",
@@ -19,6 +19,9 @@ BUILT_IN_GENES = {
 # The paper's filters. They apply where the input holds the values; an explicit one must apply.
 DEFAULT_MIN_INFO = 0.5
 DEFAULT_MIN_POSTERIOR = 0.9
+
+# The analysis of a config or manifest in format 1, which had none of these options.
+FORMAT_1_ANALYSIS = {"mixed_model": "off", "missing_traits": "drop", "pair_scan": "none"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -38,6 +41,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "loss": "euclidean",
         "missing_calls": "category",
         "shuffle": "random",
+        **FORMAT_1_ANALYSIS,
     },
 }
 
@@ -76,9 +80,15 @@ class Settings(BaseModel):
     vcf: tuple[Path, ...] = _option("Genotypes", (), "VCF, gzipped VCF or BCF.", "FILE")
     bgen: tuple[Path, ...] = _option("Genotypes", (), "BGEN 1.1 to 1.3.", "FILE")
     gen: tuple[Path, ...] = _option("Genotypes", (), "Oxford gen file; needs --sample.", "FILE")
+    hapmap: tuple[Path, ...] = _option("Genotypes", (), "HapMap text file.", "FILE")
     sample: Path | None = _option("Genotypes", None, "Oxford sample file for --bgen or --gen.")
     ref_allele: Literal["unknown", "first", "last"] = _option(
         "Genotypes", "unknown", "Which allele of a BGEN or gen file is the reference."
+    )
+    autosomes: Positive | None = _option(
+        "Genotypes",
+        None,
+        "Number of autosomes, as in PLINK's --chr-set. Otherwise inferred from the contigs.",
     )
 
     pheno: Path | None = _option("Tables", None, "Trait table: sample IDs, then the traits.")
@@ -97,6 +107,9 @@ class Settings(BaseModel):
         None,
         "Analyse each value of this column apart. 'sex' falls back to the genotype files.",
         "COLUMN",
+    )
+    missing_values: tuple[str, ...] = _option(
+        "Tables", (), "Further codes for a missing value, with commas (-1,999).", "CODES"
     )
     minus_nine: Literal["auto", "missing", "value"] = _option(
         "Tables", "auto", "What -9 means. 'auto' is missing, but stops if -9 could be a value."
@@ -133,6 +146,9 @@ class Settings(BaseModel):
         f"Less certain calls become missing: {DEFAULT_MIN_POSTERIOR} where the input has "
         "probabilities or dosages.",
     )
+    var_filter: bool = _option("QC", False, "Drop variants whose FILTER is not PASS or '.'.")
+    vcf_min_dp: Count | None = _option("QC", None, "VCF calls of lower depth become missing.")
+    vcf_min_gq: Count | None = _option("QC", None, "VCF calls of lower quality become missing.")
     maf: float = _option("QC", 0.01, "Lowest minor allele frequency kept.", ge=0, le=0.5)
     geno: Share = _option("QC", 0.1, "Largest share of missing calls in a variant.")
     mind: Share = _option("QC", 1.0, "Largest share of missing calls in a sample.")
@@ -149,6 +165,14 @@ class Settings(BaseModel):
         "Traits", "none", "'rank-normal' tames skewed traits and outliers."
     )
     pcs: Count = _option("Traits", 0, "Adjust for this many genotype principal components.")
+    missing_traits: Literal["use", "drop"] = _option(
+        "Traits", "use", "'use' keeps a sample that has any trait; 'drop' needs all of them."
+    )
+    mixed_model: Literal["auto", "on", "off"] = _option(
+        "Traits",
+        "auto",
+        "Model relatedness. 'auto' does if the covariates leave structure.",
+    )
 
     prescreen: Literal["lasso", "none"] = _option(
         "Pre-screen", "lasso", "'none' grows the forest on every variant."
@@ -165,6 +189,9 @@ class Settings(BaseModel):
     )
     partners: Count = _option(
         "Pre-screen", 100, "Best interaction partners of the hubs that join the forest."
+    )
+    pair_scan: Literal["auto", "all", "none"] = _option(
+        "Pre-screen", "auto", "Test every pair of variants. 'auto' does where that is cheap."
     )
 
     trees: Positive = _option("Forest", 200, "Number of trees.")
@@ -221,6 +248,9 @@ class Settings(BaseModel):
         "Run", "default", "'paper' starts from the published method's settings."
     )
     out: Path = _option("Run", Path("mrfgwas"), "Prefix of the output files.", "PREFIX")
+    sumstats: bool = _option(
+        "Run", False, "Also write the additive test of every variant, pruned or not."
+    )
     seed: Count = _option("Run", 1, "Seed of every random choice.")
     threads: Positive | None = _option("Run", None, "Threads. Otherwise the job's allocation.")
     memory: Positive | None = _option(
@@ -256,9 +286,9 @@ class Settings(BaseModel):
             raise ValueError("it takes a value, not true or false")
         return value
 
-    @field_validator("chr", mode="before")
+    @field_validator("chr", "missing_values", mode="before")
     @classmethod
-    def _chromosomes_are_text(cls, value: Any) -> tuple[str, ...]:
+    def _numbers_are_text(cls, value: Any) -> tuple[str, ...]:
         return tuple(map(str, value if isinstance(value, list | tuple) else [value]))
 
     @field_validator("indep_pairwise", mode="before")

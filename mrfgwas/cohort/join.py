@@ -1,4 +1,4 @@
-"""The samples that are analysed: those with genotypes, every trait and every covariate."""
+"""The samples that are analysed: those with genotypes, traits and every covariate."""
 
 import logging
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ class Cohort:
 
     sample_index: Ints  # rising rows of the genotypes' samples
     ids: pd.DataFrame  # FID, IID
+    sex: Ints  # 1 male, 2 female, 0 unknown
     traits: pd.DataFrame
     covariates: pd.DataFrame  # floats; categories are dummy-coded
     groups: dict[str, Ints]  # rising rows of the cohort
@@ -51,6 +52,7 @@ class Cohort:
         return Cohort(
             self.sample_index[kept],
             self.ids[kept].reset_index(drop=True),
+            self.sex[kept],
             self.traits[kept].reset_index(drop=True),
             self.covariates[kept].reset_index(drop=True),
             groups,
@@ -89,7 +91,14 @@ def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
         listed = _listed(settings.remove, genotyped, settings, must_match=False)
         funnel.drop(listed, "remove", "in --remove")
     variables = read_variables(genotyped, samples["SEX"], settings)
-    _drop_incomplete(funnel, variables.trait_table, variables.traits, "trait")
+    _drop_absent(funnel, variables.trait_table, "trait")
+    if settings.missing_traits == "drop" or variables.traits.shape[1] < 2:
+        _drop_incomplete(funnel, variables.trait_table, variables.traits, "trait")
+    else:
+        funnel.drop(
+            variables.traits.isna().all(axis=1).to_numpy(), "missing_trait", "with no trait"
+        )
+    _drop_absent(funnel, variables.covariate_table, "covariate")
     _drop_incomplete(funnel, variables.covariate_table, variables.covariates, "covariate")
     fewest = MIN_SAMPLES if settings.pheno else 1
     if variables.group is not None:
@@ -108,6 +117,7 @@ def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
     return Cohort(
         sample_index=np.flatnonzero(funnel.kept),
         ids=kept(samples[["FID", "IID"]]),
+        sex=samples["SEX"].to_numpy(np.int64)[funnel.kept],
         traits=kept(variables.traits),
         covariates=dummy_coded(kept(variables.covariates)),
         groups=_groups(variables.group, funnel.kept),
@@ -132,9 +142,7 @@ def _listed(path: Path, genotyped: SampleIds, settings: Settings, must_match: bo
     return joined.present
 
 
-def _drop_incomplete(
-    funnel: _Funnel, table: JoinedTable | None, values: pd.DataFrame, kind: str
-) -> None:
+def _drop_absent(funnel: _Funnel, table: JoinedTable | None, kind: str) -> None:
     if table is not None:
         absent, n_before = int((funnel.kept & ~table.present).sum()), int(funnel.kept.sum())
         # A table of a subset is ordinary. IDs left over on both sides suggest a mismatch.
@@ -145,6 +153,11 @@ def _drop_incomplete(
                 table.source,
             )
         funnel.drop(~table.present, f"no_{kind}_row", f"not in the {kind} table")
+
+
+def _drop_incomplete(
+    funnel: _Funnel, table: JoinedTable | None, values: pd.DataFrame, kind: str
+) -> None:
     missing = values.isna()
     counts = missing[funnel.kept].sum().sort_values(ascending=False, kind="stable")
     costliest = ", ".join(f"{name} {count:,}" for name, count in counts[counts > 0][:5].items())

@@ -16,7 +16,7 @@ from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
 # CPU seconds.
 _START = 2.5  # imports and kernels
 _REPORT = 3.0  # the plots of one group
-_READ_CALL = {"bfile": 1e-9, "pfile": 3e-9, "vcf": 5e-8, "bgen": 2e-8, "gen": 5e-8}
+_READ_CALL = dict.fromkeys(GENOTYPE_OPTIONS, 5e-8) | {"bfile": 1e-9, "pfile": 3e-9, "bgen": 2e-8}
 _READ_BYTE = 1e-9  # of the files, for their fingerprints
 _READ_VARIANT = 3e-6
 _READ_TRAIT = 3e-6  # one value of the trait table, with its adjustment

@@ -13,11 +13,11 @@ from pydantic import ValidationError
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.formats.atomic import refuse_final_slash
 from mrfgwas.formats.text.reading import read_text
-from mrfgwas.settings import BUILT_IN_GENES, GENOTYPE_OPTIONS, PRESETS, Settings
+from mrfgwas.settings import BUILT_IN_GENES, FORMAT_1_ANALYSIS, GENOTYPE_OPTIONS, PRESETS, Settings
 
 log = logging.getLogger(__name__)
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 _VERSION_KEY = "format_version"
 _PATH_OPTIONS = {
     name for name, field in Settings.model_fields.items() if "Path" in str(field.annotation)
@@ -92,12 +92,15 @@ def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
             raise InputError(f"'{key}' is given twice, in two spellings. Keep one.", path)
         values[name] = value
     version = values.pop(_VERSION_KEY, CONFIG_VERSION)
-    if version != CONFIG_VERSION:
+    if version not in range(1, CONFIG_VERSION + 1):
+        is_newer = isinstance(version, int) and version > CONFIG_VERSION
         raise InputError(
-            f"format-version is {version!r}, and this mrfgwas reads {CONFIG_VERSION}. "
-            "Upgrade mrfgwas.",
+            f"format-version is {version!r}, and this mrfgwas reads 1 to {CONFIG_VERSION}. "
+            + ("Upgrade mrfgwas." if is_newer else "Write one of those, without quotes."),
             path,
         )
+    if version == 1:
+        values = FORMAT_1_ANALYSIS | values
     refuse_final_slash(values.get("out"))
     folder = Path() if path.is_fifo() else path.parent
     return _map_paths(values, lambda relative: folder / relative.expanduser())

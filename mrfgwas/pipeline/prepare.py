@@ -12,7 +12,7 @@ from mrfgwas.cohort.join import Cohort
 from mrfgwas.compute.parallel import spans
 from mrfgwas.compute.seeds import derive_seed
 from mrfgwas.execution.store import Store, make_key
-from mrfgwas.formats.contigs import UNPLACED, normalise_contig
+from mrfgwas.formats.contigs import UNPLACED
 from mrfgwas.genes.nearest import check_fit, nearest_genes
 from mrfgwas.genotypes.components import principal_components
 from mrfgwas.genotypes.matrix import PackedGenotypes
@@ -55,7 +55,7 @@ def prepare_group(
         store,
         traits_key,
         TraitsAndSites,
-        lambda: _design(variants, traits, covariates, ids, settings),
+        lambda: _design(variants, traits, covariates, ids, inputs),
     )
     dataset = design.dataset(genotypes, settings.seed)
 
@@ -92,18 +92,18 @@ def _design(
     traits: pd.DataFrame,
     covariates: pd.DataFrame,
     ids: pd.Series,
-    settings: Settings,
+    inputs: Inputs,
 ) -> TraitsAndSites:
     adjusted = adjust_traits(
         traits.to_numpy(float),
         covariates.to_numpy(float),
-        settings.transform,
+        inputs.settings.transform,
         sample_names=list(ids),
         trait_names=list(traits),
         covariate_names=list(covariates),
     )
     as_written, names = pd.factorize(variants["CHROM"])
-    contigs = pd.Series([normalise_contig(name) for name in names])
+    contigs = pd.Series([inputs.source.contig(name) for name in names])
     codes = pd.factorize(contigs.mask(contigs == UNPLACED))[0][as_written]
     position = variants["POS"].to_numpy(np.int64)
     codes[position == 0] = -1

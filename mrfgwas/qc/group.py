@@ -1,7 +1,9 @@
 """The steps that are repeated in each group: no variance, LD pruning and the minor allele."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,9 @@ from mrfgwas.settings import Pruning
 
 GROUP_FILTERS = ("no_variance", "ld")
 _KEPT, _NO_VARIANCE, _LD = range(-1, 2)
+
+# Takes each block's pruned variants, in order: their sites and calls, with A1 the minor allele.
+KeepPruned: TypeAlias = Callable[[Sites, PackedGenotypes], None]
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,14 @@ class _Ledger(Columns):
 class GroupFilter:
     """A block waits here until no later variant can change what becomes of its own."""
 
-    def __init__(self, columns: Ints, pruning: Pruning | None, excluded: Section) -> None:
-        self._columns, self._excluded = columns, excluded
+    def __init__(
+        self,
+        columns: Ints,
+        pruning: Pruning | None,
+        excluded: Section,
+        keep_pruned: KeepPruned | None,
+    ) -> None:
+        self._columns, self._excluded, self._keep_pruned = columns, excluded, keep_pruned
         self._pruner = pruning and Pruner(pruning, len(columns))
         self._waiting: deque[tuple[Sites, PackedGenotypes, Ints]] = deque()
         self._ledger = _Ledger(*(np.empty(0, kind) for kind in (np.int8, bool, np.int64, object)))
@@ -116,6 +127,9 @@ class GroupFilter:
         proxies = np.where(fates == _LD, ledger.heir_id[~kept], "")
         self._excluded.add(sites[~kept], GROUP_FILTERS, fates, proxies)
 
+        if self._keep_pruned and (pruned := ledger.fate == _LD).any():
+            calls = genotypes.take_variants(pruned)
+            self._keep_pruned(*count_minor_allele(sites[pruned], calls, counts[pruned]))
         counts = counts[kept]
         sites, calls = count_minor_allele(sites[kept], genotypes.take_variants(kept), counts)
         self._kept.append((sites, minor_frequency(counts), ledger.forced[kept]))

@@ -18,7 +18,7 @@ from mrfgwas.formats.genotypes.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.qc.excluded import Section, excluded_table
 from mrfgwas.qc.filters import FILTERS, VariantFilters, Verdicts
-from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter
+from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter, KeepPruned
 from mrfgwas.qc.order import NOT_PRUNED, ContigCoder, OutOfOrder, sorted_blocks
 from mrfgwas.qc.reading import tracked_blocks
 from mrfgwas.settings import Settings
@@ -51,17 +51,19 @@ def run_qc(
     settings: Settings,
     excluded_path: Path,
     watch: Watch | None = None,
+    start_keeping: Callable[[str], KeepPruned] | None = None,
 ) -> dict[str, QcGroup]:
     """Filter and prune, and write the table of dropped variants.
 
     `sample_index` holds rising rows of `source.samples`, and each group rows of `sample_index`.
     Variants stay in file order, unless pruning has to sort them. After each block `watch` is told
-    how many variants have been read, and the most that any group has kept.
+    how many variants have been read, and the most that any group has kept. `start_keeping`
+    is called with each group's name at the start of a pass, and says where its pruned variants go.
     """
     filters = VariantFilters(source, sample_index, settings)
 
     def run(blocks: Iterable[VariantBlock]) -> dict[str, QcGroup]:
-        return _run_pass(blocks, filters, groups, settings, excluded_path, watch)
+        return _run_pass(blocks, filters, groups, settings, excluded_path, watch, start_keeping)
 
     try:
         with tracked_blocks("Variant QC", source, sample_index) as blocks:
@@ -82,12 +84,13 @@ def _run_pass(
     settings: Settings,
     excluded_path: Path,
     watch: Watch | None,
+    start_keeping: Callable[[str], KeepPruned] | None,
 ) -> dict[str, QcGroup]:
     tally, coder = _Tally(), ContigCoder() if settings.pruning else None
     with excluded_table(excluded_path, list(groups)) as (shared, *sections):
         steps = [
-            GroupFilter(columns, settings.pruning, section)
-            for columns, section in zip(groups.values(), sections, strict=True)
+            GroupFilter(columns, settings.pruning, section, start_keeping and start_keeping(name))
+            for (name, columns), section in zip(groups.items(), sections, strict=True)
         ]
         for verdicts in thread_map(filters.judge, blocks):
             candidates = _apply(verdicts, coder, shared, tally)

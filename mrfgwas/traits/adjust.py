@@ -10,6 +10,7 @@ from scipy import special
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError, first_few
+from mrfgwas.traits.gaps import fill_gaps
 
 log = logging.getLogger(__name__)
 
@@ -67,18 +68,18 @@ def adjust_traits(
     trait_names: Sequence[str] | None = None,
     covariate_names: Sequence[str] | None = None,
 ) -> AdjustedTraits:
-    """Adjust complete traits (n_samples, n_traits). The names serve only the warnings."""
+    """Adjust traits (n_samples, n_traits), NaN where missing. The names serve only the warnings."""
     given = np.ascontiguousarray(traits, dtype=np.float64)
     n_samples = len(given)
     covariates = np.empty((n_samples, 0)) if covariates is None else np.asarray(covariates, float)
-    if not (np.isfinite(given).all() and np.isfinite(covariates).all()):
+    if np.isinf(given).any() or not np.isfinite(covariates).all():
         raise InputError("traits and covariates must be finite. Drop the samples that lack them.")
     basis, redundant = _covariate_basis(covariates)
     dof = n_samples - basis.shape[1]
 
-    untransformed = _residuals(basis, given)
+    untransformed = _residuals(basis, fill_gaps(given, basis))
     ranked = transform == "rank-normal"
-    residuals = _residuals(basis, rank_normal(given)) if ranked else untransformed
+    residuals = _residuals(basis, fill_gaps(rank_normal(given), basis)) if ranked else untransformed
     residuals = residuals * untransformed.any(axis=0)  # ranks of a covariate's copy are no trait
     constant = np.flatnonzero(~residuals.any(axis=0))
     if len(constant) == given.shape[1]:
@@ -98,11 +99,12 @@ def adjust_traits(
 
 def rank_normal(traits: Floats) -> Floats:
     """Replace each column by the normal quantiles of its ranks. Ties share their mean rank."""
-    ranks = np.empty_like(traits)
+    shares = np.full_like(traits, np.nan)
     for column, values in enumerate(traits.T):
-        _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
-        ranks[:, column] = (np.cumsum(counts) - counts / 2)[level]
-    return special.ndtri(ranks / len(traits))
+        known = ~np.isnan(values)
+        _, level, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+        shares[known, column] = (np.cumsum(counts) - counts / 2)[level] / len(level)
+    return special.ndtri(shares)
 
 
 def regress_out(basis: Floats, values: Floats) -> Floats:

@@ -101,7 +101,7 @@ def test_permuted_traits_are_adjusted_and_white_again(traits, rng):
         (np.eye(3), None, "3 samples are too few"),
         (np.empty((0, 2)), None, "0 samples are too few"),
         (np.eye(9), np.eye(9), "with 9 covariates"),
-        (np.full((9, 1), np.nan), None, "must be finite"),
+        (np.full((9, 1), np.inf), None, "must be finite"),
     ],
 )
 def test_hopeless_input_is_refused(values, covariates, message):

@@ -35,6 +35,9 @@ class JoinedFiles:
         self.is_surveyed = all(part.is_surveyed for part in parts)
         self._columns = [self._find_samples(part) for part in parts]
 
+    def contig(self, name: str) -> str:
+        return normalise_contig(name)
+
     def first_variants(self) -> pd.DataFrame:
         return pd.concat([part.places for part in self._parts], ignore_index=True)
 

@@ -37,6 +37,9 @@ class GenotypeSource(Protocol):
     n_variants_guess: int  # for progress and estimates; exact where `n_variants` is known
     is_surveyed: bool  # `first_variants` reach the end of every contig, not just each file's start
 
+    def contig(self, name: str) -> str:
+        """One spelling for each chromosome: "X" for X, "0" if unplaced. Valid after a full read."""
+
     def first_variants(self) -> pd.DataFrame:
         """CHROM and POS of as many variants as are cheap to learn, for checks before the work."""
 

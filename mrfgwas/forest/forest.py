@@ -15,7 +15,7 @@ from mrfgwas.compute.seeds import derive_seed
 from mrfgwas.forest.features import ContinuousFeatures, GenotypeFeatures, as_matrix
 from mrfgwas.forest.leaves import add_predictions, leaf_means
 from mrfgwas.forest.node import LANES, allocate_node
-from mrfgwas.forest.out_of_bag import OutOfBag
+from mrfgwas.forest.out_of_bag import NO_SET, OutOfBag
 from mrfgwas.forest.params import ForestParams
 from mrfgwas.forest.residuals import MOST_RESIDUALS, STEP, Residuals
 from mrfgwas.forest.sums import ImportanceSums, Rises
@@ -91,19 +91,30 @@ class Forest:
         )
 
     def importance(
-        self, trees: range, pairs: bool = False, by_trait: bool | Floats = False
+        self,
+        trees: range,
+        pairs: bool = False,
+        by_trait: bool | Floats = False,
+        sets: Ints | None = None,
     ) -> ImportanceSums:
         """Grow these trees and sum their PVIM.
 
         `by_trait` adds the PVIM of each loss trait alone, or of each column of other traits.
-        `pairs` adds interactive PVIM, always as the mean over all permutations.
+        `pairs` adds interactive PVIM, always as the mean over all permutations. So does
+        `sets` add the PVIM of sets of features permuted together: it gives each feature's set,
+        numbered from 0, or -1 for none.
         """
+        if sets is not None:
+            sets = np.asarray(sets, np.int64)
+            if sets.shape != (self.n_features,) or (sets < NO_SET).any():
+                raise ValueError(f"each of {self.n_features} features needs a set, or {NO_SET}")
         if isinstance(by_trait, bool):
             by_trait = self._loss_traits[:, : self._n_loss_traits if by_trait else 0]
         n_traits, traits = by_trait.shape[1], self._padded(by_trait)
 
         def score(batch: range) -> ImportanceSums:
-            rises = [self._score(grown, pairs, n_traits) for grown in self.rounds(batch, traits)]
+            rounds = self.rounds(batch, traits)
+            rises = [self._score(grown, pairs, n_traits, sets) for grown in rounds]
             return ImportanceSums.of_rounds(rises, self.n_features, len(batch))
 
         return _combine_in_groups(self._map(score, trees))
@@ -118,7 +129,7 @@ class Forest:
         def keep(batch: range) -> tuple[ImportanceSums, list[tuple[np.ndarray, Floats]]]:
             rises, kept = [], []
             for step, grown in zip(steps, self.rounds(batch, padded), strict=True):
-                rises.append(self._score(grown, False, 0))
+                rises.append(self._score(grown, False, 0, None))
                 means = leaf_means(grown.trees, grown.other_traits)[:, : targets.shape[1]]
                 kept.append((grown.trees.nodes.copy(), step * means))
             return ImportanceSums.of_rounds(rises, self.n_features, len(batch)), kept
@@ -187,7 +198,7 @@ class Forest:
             size = min(size, MOST_RESIDUALS // self._loss_traits.size)
         return max(1, size)
 
-    def _score(self, grown: Round, pairs: bool, n_traits: int) -> Rises:
+    def _score(self, grown: Round, pairs: bool, n_traits: int, sets: Ints | None) -> Rises:
         routed, exact = grown.routed, self.params.exact_permutation
         rises = routed.rises(grown.loss_traits, exact, by_trait=False)[:, 0]
         trait_rises: Floats = np.empty((len(rises), 0))
@@ -199,7 +210,8 @@ class Forest:
             tree, one, other, excess = routed.pair_rises(grown.loss_traits)
             keys = np.minimum(one, other) * self.n_features + np.maximum(one, other)
             keys = keys * len(grown.trees.keys) + tree
-        return Rises(routed.uses, rises, trait_rises, keys, excess)
+        set_rises = np.empty(0) if sets is None else routed.set_rises(grown.loss_traits, sets)
+        return Rises(routed.uses, rises, trait_rises, keys, excess, set_rises[None])
 
     def _padded(self, traits: Floats) -> Floats:
         if len(traits) != self.n_samples or not np.isfinite(traits).all():

@@ -5,7 +5,8 @@ leaf if it meets the conditions on the other features itself, and the sample tha
 the one on j. Over all permutations every lender is equally likely, so the chance of that is the
 share of samples that meet the condition on j. Only samples that fail on j alone change leaf, and
 bit sets find them. A pair permuted together works alike, and adds nothing to the two features'
-own rises except at leaves that have both on their path.
+own rises except at leaves that have both on their path. A set permuted together is like one
+feature, whose condition is all those of its members.
 
 Samples are numbered here by their place in the tree's out-of-bag list.
 """
@@ -25,6 +26,7 @@ from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import PERMUTATIONS, ROOT, Trees, node_key
 
+NO_SET = -1
 _EVERYONE = np.uint64(2**64 - 1)
 
 
@@ -92,6 +94,14 @@ class OutOfBag:
             _add_drawn_rises(self._trees, self._turns, self._slots, order, errors, lenders, out)
         return out / self._n_samples
 
+    def set_rises(self, traits: Floats, sets: Ints) -> Floats:
+        """The rise for each set of features, summed over the trees. `sets` is by feature."""
+        out, nodes = np.zeros((sets.max(initial=NO_SET) + 1, 1)), self._trees.nodes
+        if len(out):
+            slots = sets[nodes["feature"]]  # a leaf's is never read
+            _add_mean_rises(nodes, self._turns, slots, self._errors(traits), self._path, out)
+        return out[:, 0] / self._n_samples
+
     def pair_rises(self, traits: Floats) -> tuple[Ints, Ints, Ints, Floats]:
         """For pairs that share a path: tree, features, and the joint rise less both single ones.
 
@@ -101,8 +111,8 @@ class OutOfBag:
         counts = np.where(nodes["feature"] == LEAF, 0, nodes["depth"])
         offsets = np.cumsum(counts) - counts
         ancestors, out = np.full(counts.sum(), ROOT), np.zeros(counts.sum())
-        errors = self._errors(traits)
-        _add_pair_rises(nodes, self._turns, errors, self._path, offsets, ancestors, out)
+        errors, slots = self._errors(traits), self._slots
+        _add_pair_rises(nodes, self._turns, slots, errors, self._path, offsets, ancestors, out)
         met = ancestors != ROOT
         lower = np.repeat(np.arange(len(nodes)), counts)[met]
         features = nodes["feature"][ancestors[met]], nodes["feature"][lower]
@@ -132,12 +142,14 @@ def _find_own_leaves(nodes: np.ndarray, turns: Ints, reached: Ints, own_leaf: In
 
 
 @inner_kernel
-def _trace_path(nodes: np.ndarray, turns: Ints, leaf: int, n_samples: int, path: _Path) -> int:
-    """Fill `path` for a leaf, and return the number of features on it."""
+def _trace_path(
+    nodes: np.ndarray, turns: Ints, slots: Ints, leaf: int, n_samples: int, path: _Path
+) -> int:
+    """Fill `path` for a leaf, and return its number of rows. Splits of one slot share a row."""
     count, child, n_words = 0, leaf, turns.shape[1]
     for _ in range(nodes[leaf].depth):
         parent, row = nodes[child].parent, 0
-        while row < count and nodes[path.nodes[row]].feature != nodes[parent].feature:
+        while row < count and slots[path.nodes[row]] != slots[parent]:
             row += 1
         flip = _EVERYONE if child == parent + 1 else np.uint64(0)
         for word in range(n_words):
@@ -207,8 +219,10 @@ def _add_mean_rises(
         if nodes[leaf].feature != LEAF:
             continue
         tree = nodes[leaf].tree
-        for row in range(_trace_path(nodes, turns, leaf, errors.own_leaf.shape[1], path)):
+        for row in range(_trace_path(nodes, turns, slots, leaf, errors.own_leaf.shape[1], path)):
             slot, share = slots[path.nodes[row]], path.shares[row]
+            if slot == NO_SET:
+                continue
             for word in range(turns.shape[1]):
                 movers = path.fail_once[word] & path.fails[row, word]
                 while movers:
@@ -257,6 +271,7 @@ def _add_drawn_rises(
 def _add_pair_rises(
     nodes: np.ndarray,
     turns: Ints,
+    slots: Ints,
     errors: _Errors,
     path: _Path,
     offsets: Ints,
@@ -273,7 +288,7 @@ def _add_pair_rises(
         if nodes[leaf].feature != LEAF:
             continue
         tree = nodes[leaf].tree
-        for j in range(_trace_path(nodes, turns, leaf, n_samples, path)):
+        for j in range(_trace_path(nodes, turns, slots, leaf, n_samples, path)):
             path.rises[j] = _sum_rises(errors, tree, leaf, path.fail_once, path.fails, j, j)
             for k in range(j):
                 share = _share_meeting(path, j, k, n_samples)

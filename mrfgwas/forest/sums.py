@@ -27,6 +27,7 @@ class Rises(NamedTuple):
     trait_rises: Floats
     pair_uses: Ints  # (first * n_features + second) * n_trees + tree
     pair_rises: Floats
+    set_rises: Floats  # (1, sets)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class ImportanceSums:
 
     n_features: int
     n_trees: int
+    set_totals: Floats  # for each set of features permuted together
     features: Ints  # rising
     totals: Floats  # of the rise in out-of-bag error, a value for each of `features`
     squares: Floats
@@ -52,6 +54,7 @@ class ImportanceSums:
         return cls(
             n_features,
             n_trees,
+            joined.set_rises.sum(axis=0),
             *sum_by_key(uses % n_features, rises, rises**2, trait_rises),
             *sum_by_key(pair_uses // n_trees, excess, np.ones(len(excess), np.int32)),
         )
@@ -67,6 +70,7 @@ class ImportanceSums:
         return cls(
             parts[0].n_features,
             sum(part.n_trees for part in parts),
+            np.sum([part.set_totals for part in parts], axis=0),
             *sum_by_key(*joined("features", "totals", "squares", "trait_totals")),
             *sum_by_key(*joined("pairs", "pair_totals", "pair_trees")),
         )
@@ -74,6 +78,10 @@ class ImportanceSums:
     @property
     def pvim(self) -> Floats:
         return self._for_every_feature(self.totals / self.n_trees)
+
+    @property
+    def set_pvim(self) -> Floats:
+        return self.set_totals / self.n_trees
 
     @property
     def standard_error(self) -> Floats:

@@ -88,6 +88,31 @@ def test_interactive_pvim_equals_a_joint_permutation(problem):
     check_pairs(problem, n_trees=2)
 
 
+@given(problems(**SMALL | {"features": (1, 5, 12)}))
+@settings(max_examples=30)
+def test_the_pvim_of_a_set_equals_a_joint_permutation(problem):
+    sets = np.random.default_rng(problem.seed).integers(-1, 3, len(problem.values))
+    trees = problem.grow(2)
+    shifts = twins.rotations(trees.out_of_bag.shape[1])
+    expected = [
+        np.mean([twins.rise(problem, trees, t, members, shifts).sum() for t in range(2)])
+        for members in (np.flatnonzero(sets == number) for number in range(sets.max() + 1))
+    ]
+    assert_close(problem.forest().importance(range(2), sets=sets).set_pvim, expected, problem)
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_a_set_of_one_has_the_exact_pvim_of_its_feature_even_if_others_are_drawn(rounds):
+    rng = np.random.default_rng(8)
+    values, traits = random_values("missing calls", 9, 150, rng), rng.normal(size=(150, 3))
+    exact, sets = ForestParams(rounds=rounds), rng.permutation(9) - 1
+    drawing = replace(exact, exact_permutation=False)
+    alone = Problem(values, traits, exact).forest().importance(range(70))
+    sums = Problem(values, traits, drawing).forest().importance(range(70), sets=sets)
+    np.testing.assert_allclose(sums.set_pvim[sets[sets >= 0]], alone.pvim[sets >= 0])
+    assert alone.set_pvim.shape == (0,)
+
+
 def test_used_features_that_share_no_path_do_not_interact():
     rng = np.random.default_rng(1)
     calls = rng.integers(0, 2, (3, 200), dtype=np.uint8)
@@ -145,7 +170,8 @@ def test_threads_do_not_change_a_bit_and_parts_add_up(kind, paper):
     problem = Problem(random_values(kind, 60, 150, rng), rng.normal(size=(150, 20)), params)
 
     def importance(trees):
-        return problem.forest().importance(trees, pairs=True, by_trait=True)
+        sets = np.arange(60) % 7 - 1
+        return problem.forest().importance(trees, pairs=True, by_trait=True, sets=sets)
 
     whole = asdict(importance(range(300)))
     with use_threads(2):
@@ -200,5 +226,7 @@ def test_bad_arguments_are_refused():
         Forest(genotypes, traits, traits + np.nan, ForestParams(), 0)
     with pytest.raises(ValueError, match="features must be finite"):
         Forest(np.full((2, 9), np.inf), traits, traits, ForestParams(), 0)
+    with pytest.raises(ValueError, match="each of 2 features needs a set"):
+        Forest(genotypes, traits, traits, ForestParams(), 0).importance(range(1), sets=np.zeros(3))
     with pytest.raises(ValueError, match="out of range"):
         ForestParams(sample_fraction=1)

@@ -12,7 +12,7 @@ from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
 from mrfgwas.cohort.values import dummy_coded
 from mrfgwas.cohort.variables import Variables, read_variables
 from mrfgwas.compute.arrays import Flags, Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.settings import ONE_GROUP, Settings
 
@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 MIN_SAMPLES = 10
 MAX_GROUPS = 100
+
+_MOST_NAMES = 12
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Cohort:
     sample_index: Ints  # rising rows of the genotypes' samples
     ids: pd.DataFrame  # FID, IID
     sex: Ints  # 1 male, 2 female, 0 unknown
-    traits: pd.DataFrame
+    traits: pd.DataFrame  # NaN where missing
     covariates: pd.DataFrame  # floats; categories are dummy-coded
     groups: dict[str, Ints]  # rising rows of the cohort
     dropped: pd.DataFrame  # FID, IID, REASON
@@ -92,17 +94,21 @@ def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
         funnel.drop(listed, "remove", "in --remove")
     variables = read_variables(genotyped, samples["SEX"], settings)
     _drop_absent(funnel, variables.trait_table, "trait")
-    if settings.missing_traits == "drop" or variables.traits.shape[1] < 2:
-        _drop_incomplete(funnel, variables.trait_table, variables.traits, "trait")
+    traits = variables.traits
+    if settings.missing_traits == "drop" or traits.shape[1] < 2:
+        _drop_incomplete(funnel, variables.trait_table, traits, "trait")
     else:
-        funnel.drop(
-            variables.traits.isna().all(axis=1).to_numpy(), "missing_trait", "with no trait"
-        )
+        _drop_unmeasured(funnel, traits)
     _drop_absent(funnel, variables.covariate_table, "covariate")
     _drop_incomplete(funnel, variables.covariate_table, variables.covariates, "covariate")
     fewest = MIN_SAMPLES if settings.pheno else 1
-    if variables.group is not None:
-        _drop_ungrouped(funnel, variables.group, fewest, settings)
+    while True:  # a trait that goes can take samples with it, and they a group
+        if variables.group is not None:
+            _drop_ungrouped(funnel, variables.group, fewest, settings)
+        if funnel.kept.sum() < fewest or not (scarce := _scarce_traits(traits[funnel.kept])):
+            break
+        traits = traits.drop(columns=scarce)
+        _drop_unmeasured(funnel, traits)
     if funnel.kept.sum() < fewest:
         raise InputError(f"too few samples: {fewest} are needed, and {funnel.summary()}")
     logger.info("%s", funnel.summary())
@@ -110,15 +116,13 @@ def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
     def kept(frame: pd.DataFrame) -> pd.DataFrame:
         return frame[funnel.kept].reset_index(drop=True)
 
-    for kind, frame in ("Traits", variables.traits), ("Covariates", variables.covariates):
-        if names := list(frame.columns):
-            shown = names if len(names) <= 12 else [*names[:10], "...", names[-1]]
-            logger.info("%s (%d): %s.", kind, len(names), ", ".join(shown))
+    _log_columns("Traits", kept(traits))
+    _log_columns("Covariates", kept(variables.covariates))
     return Cohort(
         sample_index=np.flatnonzero(funnel.kept),
         ids=kept(samples[["FID", "IID"]]),
-        sex=samples["SEX"].to_numpy(np.int64)[funnel.kept],
-        traits=kept(variables.traits),
+        sex=variables.sex[funnel.kept],
+        traits=kept(traits),
         covariates=dummy_coded(kept(variables.covariates)),
         groups=_groups(variables.group, funnel.kept),
         dropped=_dropped(samples, funnel, variables),
@@ -155,6 +159,48 @@ def _drop_absent(funnel: _Funnel, table: JoinedTable | None, kind: str) -> None:
         funnel.drop(~table.present, f"no_{kind}_row", f"not in the {kind} table")
 
 
+def _drop_unmeasured(funnel: _Funnel, traits: pd.DataFrame) -> None:
+    funnel.drop(traits.isna().all(axis=1).to_numpy(), "missing_trait", "with no trait")
+
+
+def _scarce_traits(traits: pd.DataFrame) -> list[str]:
+    counts = traits.count()
+    scarce = counts[counts < MIN_SAMPLES]
+    if scarce.empty:
+        return []
+    listed = first_few(_with_counts(scarce), _MOST_NAMES)
+    if len(scarce) == len(counts):
+        raise InputError(
+            f"no trait has {MIN_SAMPLES} values among the {len(traits):,} samples that remain: "
+            f"{listed}. Check the table's IDs and its codes for missing values."
+        )
+    logger.warning(
+        "Traits with under %d values among the samples that remain are left out: %s.",
+        *(MIN_SAMPLES, listed),
+    )
+    return list(scarce.index)
+
+
+def _with_counts(counts: pd.Series) -> list[str]:
+    return [f"{name} (N = {count:,})" for name, count in counts.items()]
+
+
+def _log_columns(kind: str, values: pd.DataFrame) -> None:
+    counts = values.count()
+    if counts.empty:
+        return
+    has_gaps, is_short = counts.min() < len(values), len(counts) <= _MOST_NAMES
+    names = _with_counts(counts) if has_gaps and is_short else list(counts.index)
+    shown = names if is_short else [*names[: _MOST_NAMES - 2], "...", names[-1]]
+    logger.info("%s (%d): %s.", kind, len(names), ", ".join(shown))
+    if has_gaps and not is_short:
+        logger.info(
+            f"Their N is {counts.min():,} to {counts.max():,}, with a median of "
+            f"{counts.median():,.0f}. Fewest values: %s.",
+            ", ".join(_with_counts(counts[counts < len(values)].nsmallest(5))),
+        )
+
+
 def _drop_incomplete(
     funnel: _Funnel, table: JoinedTable | None, values: pd.DataFrame, kind: str
 ) -> None:
@@ -170,6 +216,8 @@ def _drop_incomplete(
             f"only {funnel.kept.sum():,} of {n_before:,} samples have every {kind}. Most values "
             f"are missing in: {costliest}. Choose {kind}s that were measured together, with {flag}."
         )
+        if kind == "trait" and values.shape[1] > 1:
+            message += " --missing-traits use keeps every sample that has one."
         if funnel.kept.sum() < MIN_SAMPLES:
             raise InputError(message, table.source if table else None)
         logger.warning("%s", message[0].upper() + message[1:])

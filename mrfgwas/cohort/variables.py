@@ -3,12 +3,15 @@
 import logging
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from mrfgwas.cohort.matching import SampleIds
 from mrfgwas.cohort.names import find_name, select_names, unknown_name
 from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
+from mrfgwas.cohort.sex import FEMALE, MALE, filled_sex, is_sex, sex_columns
 from mrfgwas.cohort.values import Values
+from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
 from mrfgwas.settings import Settings
 
@@ -18,7 +21,7 @@ MAX_TRAITS = 5000
 MAX_COVARIATES = 5000
 
 _SEX = "sex"
-_SEX_NAMES = {1: "male", 2: "female"}
+_SEX_NAMES = {MALE: "male", FEMALE: "female"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Variables:
     traits: pd.DataFrame
     covariates: pd.DataFrame
     group: pd.Series | None
+    sex: Ints
     trait_table: JoinedTable | None
     covariate_table: JoinedTable | None  # None also where the trait table holds the covariates
 
@@ -46,33 +50,37 @@ def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> 
     _check_count(covariates, MAX_COVARIATES, "--covar-name", home)
     categorical = _categorical_names([*covariates, *filter(None, [group])], settings)
     in_table = [name for name in covariates if home and name in home.names]
-    values = _join_tables(
-        [(pheno, traits), (home, in_table), (group_home, [group or ""])], settings
-    )
+    needs = [(pheno, traits), (home, in_table), (group_home, [group or ""])]
+    needs_covar = covar is not None and (bool(in_table) or group_home is covar)
+    values = _join_tables([*needs, *((t, _sex_columns(t)) for t in (covar, pheno) if t)], settings)
+    joined = [values[table].table for table in (covar, pheno) if table and table in values]
 
-    fam_sex = sex.map(_SEX_NAMES).astype("str").reset_index(drop=True)
+    known_sex = filled_sex(sex.to_numpy(np.int64), joined)
+    sex_names = pd.Series(known_sex).map(_SEX_NAMES).astype("str")
     trait_values = {}
     if pheno and traits:
         trait_values = values[pheno].traits(traits, asked_for=bool(settings.pheno_name))
     if pheno and not trait_values:
         raise InputError("found no column of numbers. Put the traits after the IDs.", pheno.source)
-    covariate_values = {name: fam_sex for name in covariates if name not in in_table}
-    if (covariate_values or (group and not group_home)) and fam_sex.isna().all():
+    covariate_values = {name: sex_names for name in covariates if name not in in_table}
+    if (covariate_values or (group and not group_home)) and sex_names.isna().all():
         raise InputError(
-            "the genotype files give no sample's sex. Add a column 'sex' to the --covar table."
+            "the genotype files and tables give no sample's sex. Add a column 'sex', of M and F, "
+            "to the --covar table."
         )
     if home and in_table:
         asked_for = bool(settings.covar_name)
         covariate_values |= values[home].covariates(in_table, categorical, asked_for)
-    groups = fam_sex if group else None
+    groups = sex_names if group else None
     if group and group_home:
         groups = values[group_home].categories(group, declared=group in categorical)
     return Variables(
-        traits=pd.DataFrame(trait_values, index=fam_sex.index),
-        covariates=pd.DataFrame(covariate_values, index=fam_sex.index),
+        traits=pd.DataFrame(trait_values, index=sex_names.index),
+        covariates=pd.DataFrame(covariate_values, index=sex_names.index),
         group=groups,
+        sex=known_sex,
         trait_table=values[pheno].table if pheno else None,
-        covariate_table=values[covar].table if covar in values and covar else None,
+        covariate_table=values[covar].table if covar and needs_covar else None,
     )
 
 
@@ -120,12 +128,17 @@ def _named_traits(pheno: SampleTable | None, settings: Settings) -> list[str]:
 
 def _without_sex(traits: list[str], source: str) -> list[str]:
     """As a trait, sex would make hits of every variant that is called differently in the sexes."""
-    others = [name for name in traits if name.casefold() != _SEX]
+    others = [name for name in traits if not is_sex(name)]
     if others and others != traits:
         logger.warning(
             "%s: sex is not taken for a trait. To adjust for it, name it in --covar-name.", source
         )
     return others or traits
+
+
+def _sex_columns(table: SampleTable) -> list[str]:
+    """Nobody asked for these, so a name that two columns share is no error."""
+    return [name for name in sex_columns(table.names) if len(table.places[name]) == 1]
 
 
 def _categorical_names(in_use: list[str], settings: Settings) -> list[str]:

@@ -11,6 +11,7 @@ from mrfgwas.formats.text.rows import MAX_COLUMNS
 
 TRAITS = Path("traits.txt")
 RESULT = Path("out.variants.tsv")
+DROP = "--missing-traits", "drop"
 
 
 def assert_found(study, dropped=None):
@@ -115,7 +116,7 @@ def test_a_row_one_field_short(study):
 def test_missing_values_drop_the_sample(study):
     cells = ["NA", "nan", ".", "", "-9", "-9.0"]
     study.write_table(study.table(height=[*cells, *study.traits["height"][6:]]))
-    assert "6 with a missing trait (most in height 6)" in study.run()
+    assert "6 with a missing trait (most in height 6)" in study.run(*DROP)
     assert_found(study, dict.fromkeys(study.ids[:6], "missing_trait"))
 
 
@@ -126,14 +127,14 @@ def test_minus_nine_among_real_values(study):
     assert "--minus-nine" in message
     study.run("--minus-nine", "value")
     assert_found(study)
-    study.run("--minus-nine", "missing")
+    study.run("--minus-nine", "missing", *DROP)
     assert_found(study, {"s0": "missing_trait"})
 
 
 def test_traits_measured_in_disjoint_groups(study):
     study.traits.loc[:39, "height"] = study.traits.loc[40:, "width"] = np.nan
     study.write_table(study.table())
-    assert "Most values are missing in: height 40, width 20" in study.run(code=2)
+    assert "Most values are missing in: height 40, width 20" in study.run(*DROP, code=2)
 
 
 def test_text_covariates_equal_their_dummy_codes(study):

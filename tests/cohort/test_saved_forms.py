@@ -182,14 +182,15 @@ def test_titles_are_told_from_headers_among_spaces(tmp_path, caplog, above, warn
         ("mdp_traits.txt.gz", {"sep": "\t"}, 1),
     ],
 )
-def test_public_tables_agree_with_pandas(data, name, options, n_ids):
+@pytest.mark.parametrize(("missing", "lacks"), [("use", "all"), ("drop", "any")])
+def test_public_tables_agree_with_pandas(data, name, options, n_ids, missing, lacks):
     path = data / "tables" / name
     table = pd.read_csv(path, dtype=str, **options)
-    expected = table.iloc[:, n_ids:].astype(float).rename(columns=str.strip).dropna()
+    expected = table.iloc[:, n_ids:].astype(float).rename(columns=str.strip).dropna(how=lacks)
     layouts = [samples_named(table.iloc[:, 0])]
     if n_ids == 2:
         layouts += [samples_named(table.iloc[:, 1], f) for f in ("0", table.iloc[:, 0].tolist())]
     for samples in layouts:
-        cohort = load_cohort(samples, Settings(pheno=path))
+        cohort = load_cohort(samples, Settings(pheno=path, missing_traits=missing))
         assert cohort.sample_index.tolist() == expected.index.tolist()
         pd.testing.assert_frame_equal(cohort.traits, expected.reset_index(drop=True))

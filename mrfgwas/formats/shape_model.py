@@ -2,23 +2,32 @@
 
 The file is a NumPy archive without pickles. It holds `format`, `version` and `groups` (the
 names), and for the group at position i one array `i.FIELD` for each field of `ShapeModel`.
+`labels` and `target` may be absent. Plain traits have a table of loadings in place of the archive.
 """
 
+import hashlib
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published
+from mrfgwas.formats.text.tsv import read_tsv
 
 FORMAT = "mrfgwas shape model"
 VERSION = 1
+MODEL_SUFFIX, LOADINGS_SUFFIX = "shape.npz", "loadings.tsv"
+
+_SCORES_NAME = re.compile(r"(.+)\.pcs\.tsv(\.(gz|zst|bz2|xz))?")
 
 
 def no_triangles() -> Ints:
@@ -29,11 +38,14 @@ def no_triangles() -> Ints:
 class ShapeModel:
     """A shape with PC scores s is `mean + sum(s[k] * loadings[k])`."""
 
-    mean: Floats  # (n_landmarks, n_dimensions), with 2 or 3 dimensions
+    mean: Floats  # (n_landmarks, n_dimensions), with 2 or 3 dimensions; plain traits have 1
     loadings: Floats  # (n_pcs, n_landmarks, n_dimensions); orthonormal once flattened
     names: tuple[str, ...]  # the PCs' columns in the table of scores
     variances: Floats  # (n_pcs,) of the scores
     triangles: Ints = field(default_factory=no_triangles)  # (n_triangles, 3) rows of `mean`
+    labels: tuple[str, ...] = ()  # of the landmarks or traits, where the input named them
+    # The shape to which all groups were aligned: empty if they were not, and None if unknown.
+    target: Floats | None = None
 
     def shapes(self, scores: Floats) -> Floats:
         """Rebuild shapes from scores (..., k) on the first k PCs."""
@@ -44,7 +56,7 @@ def write_shape_models(path: Path, models: Mapping[str, ShapeModel]) -> None:
     """Write one model for each group. Without groups the one name is "all"."""
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "groups": list(models)}
     for position, model in enumerate(models.values()):
-        arrays |= {f"{position}.{part.name}": getattr(model, part.name) for part in fields(model)}
+        arrays |= {f"{position}.{name}": v for name, v in vars(model).items() if v is not None}
     with published(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -71,15 +83,83 @@ def read_shape_models(path: Path) -> dict[str, ShapeModel]:
     )
 
 
+def loadings_table(models: Mapping[str, ShapeModel]) -> pd.DataFrame:
+    """The models of plain traits, as `read_loadings` takes them."""
+    tables = []
+    for group, model in models.items():
+        traits = model.labels or range(1, len(model.mean) + 1)
+        table = pd.DataFrame({"GROUP": group, "TRAIT": traits, "MEAN": model.mean[:, 0]})
+        tables.append(table.join(pd.DataFrame(model.loadings[:, :, 0].T, columns=model.names)))
+    return pd.concat(tables)
+
+
+def read_loadings(path: Path) -> dict[str, ShapeModel]:
+    """The table holds no variances, so they are NaN."""
+    table = read_tsv(path)
+    names = tuple(table.columns[3:])
+    try:
+        if list(table.columns[:3]) != ["GROUP", "TRAIT", "MEAN"] or not names or table.empty:
+            raise ValueError("another kind of table")
+        numbers = np.asarray_chkfinite(table.iloc[:, 2:].to_numpy(np.float64))
+    except ValueError:
+        raise InputError(
+            "not a model of 'mrfgwas pca', or a damaged one. Give its PREFIX.shape.npz or "
+            "PREFIX.loadings.tsv.",
+            path,
+        ) from None
+    return {
+        str(group): ShapeModel(
+            numbers[rows.index, :1],
+            numbers[rows.index, 1:].T[:, :, None],
+            names,
+            np.full(len(names), np.nan),
+            labels=tuple(rows["TRAIT"]),
+        )
+        for group, rows in table.groupby("GROUP", sort=False)
+    }
+
+
+def pc_space(scores_table: Path, shape_model: Path | None) -> str | None:
+    """A digest that scores on the same PCs share, or None if no model tells their PCs.
+
+    The model that `pca` wrote beside the scores comes first, since a user may name another.
+    Only the means and first PCs count, so the number of PCs that were kept changes nothing.
+    """
+    candidates = []
+    if named := _SCORES_NAME.fullmatch(scores_table.name):
+        prefix = scores_table.parent / named[1]
+        candidates += [
+            (Path(f"{prefix}.{MODEL_SUFFIX}"), read_shape_models),
+            (Path(f"{prefix}.{LOADINGS_SUFFIX}"), read_loadings),
+        ]
+    if shape_model is not None:
+        candidates.append((shape_model, read_shape_models))
+    for path, read in candidates:
+        with suppress(Exception):  # a damaged archive can raise nearly anything
+            if path.is_file():
+                digest = hashlib.sha256()
+                for group, model in sorted(read(path).items()):
+                    # The last bits of a PC depend on how many were asked for.
+                    first = np.rint(1e6 * model.loadings[0]).astype("<i8")
+                    digest.update(group.encode() + model.mean.astype("<f8").tobytes())
+                    digest.update(first.tobytes())
+                return digest.hexdigest()[:16]
+    return None
+
+
 def _model(archive: Mapping[str, Any], position: int) -> ShapeModel:
-    parts = {part.name: archive[f"{position}.{part.name}"] for part in fields(ShapeModel)}
-    parts["names"] = tuple(parts["names"].tolist())
+    keys = {part.name: f"{position}.{part.name}" for part in fields(ShapeModel)}
+    parts = {name: archive[key] for name, key in keys.items() if key in archive}
+    for name in {"names", "labels"} & set(parts):
+        parts[name] = tuple(parts[name].tolist())
     model = ShapeModel(**parts)
     n_landmarks, n_dimensions = model.mean.shape
     if not (
         n_dimensions in (2, 3)
         and model.loadings.shape == (len(model.names), n_landmarks, n_dimensions)
         and model.variances.shape == (len(model.names),)
+        and len(model.labels) in (0, n_landmarks)
+        and (model.target is None or model.target.shape in ((0,), model.mean.shape))
         and model.triangles.shape[1:] == (3,)
         and np.all((model.triangles >= 0) & (model.triangles < n_landmarks))
     ):

@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.shape_model import read_shape_models, write_shape_models
+from mrfgwas.formats.shape_model import pc_space, read_shape_models, write_shape_models
 from mrfgwas.simulation.faces import procedural_face
 
 
@@ -39,3 +41,17 @@ def test_a_cut_or_absent_file_is_refused(saved):
         read_shape_models(saved)
     with pytest.raises(InputError, match="cannot read"):
         read_shape_models(saved.with_name("absent"))
+
+
+def test_the_space_of_scores_is_that_of_the_model_beside_them_or_else_of_the_one_named(saved):
+    face, scores = procedural_face(), saved.with_name("a.b.pcs.tsv")
+    named = pc_space(scores, saved)
+    assert pc_space(scores, None) is None
+    assert len(named) == 16
+    beside = saved.with_name("a.b.shape.npz")
+    write_shape_models(beside, {"a/b": face})
+    assert pc_space(scores, None) == named
+    write_shape_models(beside, {"a/b": replace(face, loadings=-face.loadings)})
+    assert pc_space(scores, saved) not in (named, None)
+    beside.write_bytes(beside.read_bytes()[:-100])
+    assert pc_space(scores, saved.parent) is None

@@ -1,7 +1,8 @@
 """The forest as a scikit-learn feature selector."""
 
+from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils._param_validation import Interval, RealNotInt, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mrfgwas.compute.arrays import Flags, Floats
@@ -19,9 +19,58 @@ from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.inference.max_ratio import select
 from mrfgwas.traits.adjust import adjust_traits
 
-_COUNT = Interval(Integral, 1, None, closed="left")
+try:  # scikit-learn's own estimators raise this, but it is not public
+    from sklearn.utils._param_validation import InvalidParameterError
+except ImportError:
+
+    class InvalidParameterError(ValueError, TypeError):  # type: ignore[no-redef]
+        """A parameter has the wrong type or value."""
+
+
 _LEAST_SAMPLES = 4  # whitening needs these
 _CALLS_AT_ONCE = 2**22
+
+
+class _Allowed(NamedTuple):
+    words: str
+    holds: Callable[[Any], bool]
+
+
+def _one_of(*names: str) -> _Allowed:
+    words = f"a str among {{{', '.join(map(repr, names))}}}"
+    return _Allowed(words, lambda value: isinstance(value, str) and value in names)
+
+
+def _instance_of(words: str, *kinds: type) -> _Allowed:
+    return _Allowed(words, lambda value: isinstance(value, kinds))
+
+
+def _number(kind: type, interval: str, within: Callable[[Any], bool]) -> _Allowed:
+    words = f"{'an int' if kind is Integral else 'a float'} in the range {interval}"
+    return _Allowed(words, lambda value: isinstance(value, kind) and within(value))
+
+
+_NONE = _instance_of("None", type(None))
+_COUNT = _number(Integral, "[1, inf)", lambda value: value >= 1)
+_SHARE = _number(Real, "(0.0, 1.0]", lambda value: 0 < value <= 1)
+_SEED = _number(Integral, f"[0, {2**32 - 1}]", lambda value: 0 <= value < 2**32)
+_PARAMETERS = {
+    "n_estimators": [_COUNT],
+    "n_rounds": [_COUNT],
+    "max_features": [_COUNT, _SHARE],
+    "max_samples": [_number(Real, "(0.0, 1.0)", lambda value: 0 < value < 1)],
+    "min_samples_leaf": [_COUNT],
+    "max_depth": [_COUNT, _NONE],
+    "split": [_one_of("whitened", "paper", "euclidean")],
+    "loss": [_one_of("whitened", "euclidean")],
+    "shuffle": [_one_of("exact", "random")],
+    "genotypes": [_instance_of("a bool", bool, np.bool_)],
+    "top_fraction": [_SHARE],
+    "ratios": [_COUNT],
+    "threshold": [_instance_of("a float", Real), _NONE],
+    "n_jobs": [_instance_of("an int", Integral), _NONE],
+    "random_state": [_SEED, _instance_of("a RandomState", np.random.RandomState), _NONE],
+}
 
 
 class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstimator):
@@ -73,24 +122,6 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
         Its Monte Carlo error over trees, which says whether there are enough. It is not a test.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
-        "n_estimators": [_COUNT],
-        "n_rounds": [_COUNT],
-        "max_features": [_COUNT, Interval(RealNotInt, 0, 1, closed="right")],
-        "max_samples": [Interval(Real, 0, 1, closed="neither")],
-        "min_samples_leaf": [_COUNT],
-        "max_depth": [_COUNT, None],
-        "split": [StrOptions({"whitened", "paper", "euclidean"})],
-        "loss": [StrOptions({"whitened", "euclidean"})],
-        "shuffle": [StrOptions({"exact", "random"})],
-        "genotypes": ["boolean"],
-        "top_fraction": [Interval(Real, 0, 1, closed="right")],
-        "ratios": [_COUNT],
-        "threshold": [Real, None],
-        "n_jobs": [Integral, None],
-        "random_state": ["random_state"],
-    }
-
     def __init__(
         self,
         n_estimators: int = 200,
@@ -128,7 +159,7 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Grow the forest on X (n_samples, n_features) and y (n_samples[, n_outcomes])."""
-        self._validate_params()
+        self._check_parameters()
         table, given = validate_data(
             self,
             X,
@@ -172,6 +203,15 @@ class ForestSelector(MultiOutputMixin, RegressorMixin, SelectorMixin, BaseEstima
         tags.input_tags.allow_nan = bool(self.genotypes)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _check_parameters(self) -> None:
+        for name, choices in _PARAMETERS.items():
+            value = getattr(self, name)
+            if not any(choice.holds(value) for choice in choices):
+                raise InvalidParameterError(
+                    f"The {name!r} parameter of {type(self).__name__} must be "
+                    f"{' or '.join(choice.words for choice in choices)}. Got {value!r} instead."
+                )
 
     def _finite_rule(self) -> bool | str:
         return "allow-nan" if self.genotypes else True

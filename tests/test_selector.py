@@ -1,3 +1,6 @@
+import runpy
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,6 +99,24 @@ def test_genotypes_must_be_allele_counts(cohort, value):
         ForestSelector(genotypes=True).fit(counts, cohort[1])
 
 
-def test_a_bad_parameter_is_named(cohort):
-    with pytest.raises(ValueError, match="'split' parameter"):
-        ForestSelector(split="gini").fit(*cohort)
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [(name, "gini") for name in ForestSelector().get_params()]
+    + [("n_estimators", 0), ("n_rounds", 2.0), ("max_features", 1.5), ("max_samples", 1)]
+    + [("top_fraction", np.nan), ("genotypes", 1), ("random_state", -1), ("split", None)],
+)
+def test_a_bad_parameter_is_named_as_scikit_learn_does(cohort, name, value):
+    with pytest.raises(ValueError, match="'fit_intercept' parameter") as theirs:
+        LinearRegression(fit_intercept="gini").fit(*cohort)
+    with pytest.raises(theirs.type, match=f"The '{name}' parameter of ForestSelector must be"):
+        ForestSelector(**{name: value}).fit(*cohort)
+
+
+def test_it_needs_no_private_part_of_scikit_learn(cohort, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.utils._param_validation", None)
+    monkeypatch.delattr("sklearn.base.BaseEstimator._validate_params")
+    anew = runpy.run_path(sys.modules[ForestSelector.__module__].__file__)["ForestSelector"]
+    assert anew(20, ratios=1, random_state=0).fit(*cohort).get_support().nonzero()[0].size
+    with pytest.raises(ValueError, match="'split' parameter") as error:
+        anew(split="gini").fit(*cohort)
+    assert isinstance(error.value, TypeError)

@@ -3,6 +3,9 @@
 numba's own cache stops the program when it has nowhere to write or meets a damaged file, and its
 index can pair a signature with the wrong code when two processes write at once. This one has no
 index: each entry is one checksummed file, named for everything that shaped its machine code.
+
+That takes private parts of numba. Should a release change them, kernels are compiled in every
+process through the public interface alone.
 """
 
 import hashlib
@@ -24,8 +27,6 @@ from typing import Any, TypeVar, cast
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 
 from mrfgwas.version import __version__
 
@@ -54,20 +55,33 @@ def inline_kernel(function: Function) -> Function:
     return _compile(function, forceinline=True)
 
 
+def known_options(**options: Any) -> dict[str, Any]:
+    """Those that this numba knows, of private options that only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 def _compile(function: Function, **chosen: Any) -> Function:
     # An option left unset is inherited from whichever caller is compiled first, and results
     # would then depend on the order of earlier runs.
     defaults = {"nogil": True, "error_model": "numpy", "fastmath": False, "forceinline": False}
-    options: dict[str, Any] = defaults | chosen
+    options: dict[str, Any] = defaults | known_options(no_cfunc_wrapper=True) | chosen
     compiled = numba.njit(**options)(function)
     if Path(inspect.getfile(function)).is_file():  # without its source, an edit would go unseen
-        compiled._cache = _KernelCache(function, options)
+        try:
+            compiled._cache = _KernelCache(function, options, compiled._cache)
+        except AttributeError:
+            _announce_unknown_numba()
     return cast(Function, compiled)
 
 
-class _KernelCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function = function
+class _KernelCache:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any], idle: Any) -> None:
+        """`idle` is numba's cache that keeps nothing, and answers whatever this one does not."""
+        self._function, self._idle = function, idle
         self._options = {
             name: sorted(value) if isinstance(value, set) else value
             for name, value in options.items()
@@ -75,21 +89,33 @@ class _KernelCache(caching.NullCache):
         # Read at import, so that a later edit cannot lend its name to the code already loaded.
         self._sources = _source_digest(Path(inspect.getfile(function)), function.__module__)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._idle, name)
+
+    def load_overload(self, *arguments: Any, **named: Any) -> Any:
+        return _unless_numba_changed(lambda: self._load(*arguments, **named))
+
+    def save_overload(self, *arguments: Any, **named: Any) -> None:
+        _unless_numba_changed(lambda: self._save(*arguments, **named))
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         # Compiled code needs only numba's runtime. numba's own cache also loads all that it can
         # compile, which takes a third of a second in every process.
         rtsys.initialize(target_context)
         entry = self._entry(sig, target_context.codegen())
         for folder in _cache_folders():
             if payload := _read_checked(folder / entry):
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
         _announce_compilation()
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def _save(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:  # addresses that hold in this process only
             return
-        entry, payload = self._entry(sig, cres.codegen), serialize.dumps(cres._reduce())
+        entry, payload = self._entry(sig, cres.codegen), _pickled(cres._reduce())
         if not any(_write_checked(folder / entry, payload) for folder in _cache_folders(True)):
             _announce_no_cache()
 
@@ -112,7 +138,22 @@ class _KernelCache(caching.NullCache):
 def _describe(value: Any) -> Any:
     # A pickled kernel holds a random number, and would never be found again.
     own_cache = getattr(value, "_cache", None)
-    return own_cache.identity() if isinstance(own_cache, _KernelCache) else serialize.dumps(value)
+    return own_cache.identity() if isinstance(own_cache, _KernelCache) else _pickled(value)
+
+
+def _pickled(value: Any) -> bytes:
+    from numba.core.serialize import dumps
+
+    return dumps(value)
+
+
+def _unless_numba_changed(action: Callable[[], Any]) -> Any:
+    try:
+        return action()
+    except Exception:
+        log.debug("The cache of compiled code failed", exc_info=True)
+        _announce_unknown_numba()
+        return None
 
 
 def _digest(*parts: Any) -> str:
@@ -187,6 +228,15 @@ def _write_checked(path: Path, payload: bytes) -> bool:
 @cache
 def _announce_compilation() -> None:
     log.info("Compiling for this CPU, which slows the first run; later runs reuse the result")
+
+
+@cache
+def _announce_unknown_numba() -> None:
+    log.warning(
+        "Compiled code cannot be kept with numba %s, so every run will compile it again. "
+        "Results are not affected. Upgrade mrfgwas, or install an earlier numba",
+        numba.__version__,
+    )
 
 
 @cache

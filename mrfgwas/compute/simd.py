@@ -10,13 +10,13 @@ NUMBA_BOUNDSCHECK=1.
 
 import math
 import operator
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
-from numba.core import cgutils
+from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
@@ -24,6 +24,7 @@ Lanes: TypeAlias = Any  # a `Vector`, in the annotations of kernels
 
 _CACHE_LINE = 64
 _INT32 = ir.IntType(32)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
 def padded(length: int, multiple: int) -> int:
@@ -91,9 +92,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring an element into the outer caches, without waiting for it."""
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(
-            _address(context, builder, signature, values, 1), cgutils.voidptr_t
-        )
+        address = builder.bitcast(_address(context, builder, signature, values, 1), _BYTE_POINTER)
         read, locality, data = _INT32(0), _INT32(2), _INT32(1)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, read, locality, data)
 
@@ -230,7 +229,7 @@ def lowest_bit(_: Any, word: Any) -> Any:
     """The position of the lowest set bit of a word that is not zero."""
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.cttz(values[0], cgutils.true_bit)
+        return builder.cttz(values[0], ir.IntType(1)(1))
 
     return types.int64(types.uint64), write
 
@@ -290,21 +289,24 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: int
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
         kinds = index_type.types  # type: ignore[attr-defined]
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds, strict=True))
+        given = [(builder.extract_value(values[1], axis), kind) for axis, kind in enumerate(kinds)]
     else:
         given = [(values[1], index_type)]
     if array_type.layout != "C" or len(given) != array_type.ndim:
         raise TypeError(f"a vector needs a full index into a C-ordered array, not {array_type}")
     index = [context.cast(builder, value, kind, types.intp) for value, kind in given]
     array = context.make_array(array_type)(context, builder, values[0])
-    checked = bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
-    if checked:
-        last = [*index[:-1], builder.add(index[-1], index[-1].type(lanes - 1))]
-        cgutils.get_item_pointer(context, builder, array_type, array, last, boundscheck=True)
-    first = cgutils.get_item_pointer(
-        context, builder, array_type, array, index, boundscheck=checked
-    )
+    shape, offset = array.shape, index[0]
+    for axis, position in enumerate(index[1:], 1):
+        offset = builder.add(builder.mul(offset, builder.extract_value(shape, axis)), position)
+    if os.environ.get("NUMBA_BOUNDSCHECK") == "1":
+        from numba.core.cgutils import do_boundscheck
+
+        last = builder.add(index[-1], index[-1].type(lanes - 1))
+        for axis, position in [*enumerate(index), (len(index) - 1, last)]:
+            do_boundscheck(context, builder, position, builder.extract_value(shape, axis), axis)
     lane = context.get_value_type(array_type.dtype)
+    first = builder.gep(array.data, [offset])
     return builder.bitcast(first, ir.VectorType(lane, lanes).as_pointer())
 
 
@@ -324,7 +326,8 @@ def _suffix(vector: Vector) -> str:
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    return builder.call(function, values)
 
 
 def _pick(builder: Any, vector: Any, lanes: Iterable[int], second: Any = None) -> Any:

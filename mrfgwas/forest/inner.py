@@ -8,9 +8,11 @@ from typing import Any, cast
 
 from numba.extending import register_jitable
 
-from mrfgwas.compute.jit import Function
+from mrfgwas.compute.jit import Function, known_options
 
-OPTIONS: Any = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
+OPTIONS: Any = {"error_model": "numpy", "fastmath": False} | known_options(
+    _nrt=False, no_cfunc_wrapper=True
+)
 
 
 def inner_kernel(function: Function) -> Function:

@@ -128,6 +128,7 @@ def test_without_a_usable_home_a_private_temporary_folder_serves(toy):
 def call_with_log(path):
     jit._announce_no_cache.cache_clear()
     jit._announce_compilation.cache_clear()
+    jit._announce_unknown_numba.cache_clear()
     jit.log.setLevel(logging.INFO)
     jit.log.addHandler(logging.FileHandler(path))
     return call()
@@ -142,6 +143,38 @@ def test_with_nowhere_to_write_it_runs_and_names_the_remedy_once(toy, monkeypatc
     compiling, warning = (toy / "log").read_text().splitlines()
     assert "Compiling for this CPU" in compiling
     assert "NUMBA_CACHE_DIR" in warning
+
+
+def fail(*_):
+    raise TypeError("numba has changed")
+
+
+@pytest.mark.parametrize(
+    ("part", "filled"),
+    [
+        ("numba.core.compiler.CompileResult._reduce", False),
+        ("numba.core.compiler.CompileResult._rebuild", True),
+        ("numba.core.codegen.CPUCodegen.magic_tuple", True),
+    ],
+)
+@pytest.mark.parametrize("gone", [False, True])
+def test_kernels_run_when_a_private_part_of_numba_changes(toy, monkeypatch, part, filled, gone):
+    if filled:
+        in_new_process()
+    monkeypatch.delattr(part) if gone else monkeypatch.setattr(part, fail)
+    assert in_new_process(call_with_log, toy / "log") == (202, True)
+    assert (toy / "log").read_text().count(f"cannot be kept with numba {numba.__version__}") == 1
+
+
+def test_a_kernel_is_left_as_it_is_if_numba_keeps_its_cache_elsewhere(toy, monkeypatch):
+    monkeypatch.setattr(numba, "njit", lambda **_: lambda function: function)
+    assert jit.kernel(call) is call
+
+
+def test_private_options_are_passed_only_while_numba_knows_them(monkeypatch):
+    assert jit.known_options(nogil=True, withdrawn=True) == {"nogil": True}
+    monkeypatch.setitem(sys.modules, "numba.core.cpu", None)
+    assert jit.known_options(nogil=True) == {}
 
 
 def call_together(barrier, argument):

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.cohort.matching import SampleIds, check_match, match_samples, no_match_error
+from mrfgwas.cohort.roles import Role, split_off_roles
 from mrfgwas.cohort.titles import without_titles
+from mrfgwas.cohort.transposed import with_samples_in_rows
 from mrfgwas.compute.arrays import Flags, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats.text.rows import Row, Rows, open_rows
+from mrfgwas.formats.text.rows import WORKBOOK, Row, Rows, open_rows
 from mrfgwas.formats.text.table import Column, Table, find_table, looks_numeric, name_key
 from mrfgwas.formats.text.tsv import original_text
 
@@ -31,6 +33,7 @@ _OXFORD_KEYS = ["id1", "id2", "missing"]  # of a sample file
 _ROW_NUMBER_KEYS = ("x", "1", "unnamed0")  # as R and pandas read their own row names back
 
 _LEADING_COLUMNS = 3
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?|-\d+")
 
 _Layout = tuple[int | None, int]  # the columns of FID and IID
 
@@ -55,6 +58,7 @@ class SampleTable:
         self.genotyped = genotyped
         self.known = set(genotyped.iid) | (set(genotyped.fid or ()) - {"0"})
         rows = self._one_id_a_row(open_rows(path, encoding))
+        rows, self.declaration = split_off_roles(with_samples_in_rows(rows, genotyped), self.known)
         rows = without_titles(rows, self.known, self._is_data)
         self.table = find_table(rows, self._is_header, self._is_data)
         if ".fam" in path.suffixes and self.table.header is None and self.table.width >= 6:
@@ -69,10 +73,43 @@ class SampleTable:
         self.layout = self._find_layout()
         self.places = self._data_columns("PC" if ".eigenvec" in path.suffixes else stem)
         self.names = list(self.places)
+        self.roles = self._roles()
 
     @property
     def is_empty(self) -> bool:
         return not any(not row.is_comment for row in self.table.head) and not self.head
+
+    def require_ids(self) -> None:
+        """Refuse a table whose rows only their order ties to the samples, as GEMMA's are."""
+        table = self.table
+        is_named = name_key(table.name(self.layout[1])) in (*_IID_KEYS, *_NAME_KEYS)
+        if is_named or not self._lacks_ids(self.head):
+            return
+        rest = list(table.rest)  # the samples with genotypes may all come later
+        self.table = replace(table, rest=iter(rest))
+        rows = self.head + [
+            r.cells for r in rest if len(r.cells) >= table.width and not r.is_comment
+        ]
+        if not self._lacks_ids(rows):
+            return
+        origin, n_samples = self.genotyped.origin, len(self.genotyped)
+        message = (
+            f"the table has no column of sample IDs: none holds IDs like those of the {origin} "
+            f"({', '.join(map(repr, self.genotyped.iid[:3]))}). It has {len(rows):,} rows, "
+            + (
+                "as many as there are samples"
+                if len(rows) == n_samples
+                else f"for {n_samples:,} samples"
+            )
+            + ", but rows are never matched by their order. Start each row with its sample's ID."
+        )
+        if len(rows) == n_samples and table.header is None and table.separator != WORKBOOK:
+            joint = "" if table.separator in "\t\n" else f"-d '{table.separator}' "
+            message += (
+                " If they are in the genotypes' order, `awk '{print $2}' FILE.fam` or `bcftools "
+                f"query -l FILE.vcf`, piped to `paste {joint}- TABLE`, does that."
+            )
+        raise InputError(message, self.source)
 
     def join(self, names: Sequence[str], *, is_list: bool = False) -> JoinedTable:
         """A list may repeat a sample, and need not hold any that has genotypes."""
@@ -82,7 +119,8 @@ class SampleTable:
                 raise InputError(f"two columns are named {name!r}. Rename one.", self.source, line)
         id_columns = [column for column in self.layout if column is not None]
         wanted = [*id_columns, *(self.places[name][0] for name in names)]
-        read = self._with_ids(self.table.read(wanted, self.known), len(id_columns) - 1)
+        read = self.table.read(wanted, self.known if 0 in id_columns else None)
+        read = self._with_ids(read, len(id_columns) - 1)
         listed = self._ids([column.cells.tolist() for column in read[: len(id_columns)]])
         lines = read[0].lines
         if is_list:
@@ -109,6 +147,27 @@ class SampleTable:
             columns={name: replace(column.take(rows), name=name) for name, column in data},
             strangers=listed.take(np.setdiff1d(np.arange(len(listed)), rows)),
         )
+
+    def _lacks_ids(self, rows: list[list[str]]) -> bool:
+        """Whether the likeliest ID columns hold measurements, which few samples meet by chance."""
+        listed = self._ids([[cells[c] for cells in rows] for c in self.layout if c is not None])
+        n_matches = len(set(match_samples(self.genotyped, listed).rows.tolist()) - {-1})
+        has_repeats = len(set(listed.pairs)) < len(listed)
+        if n_matches:  # only numbers can match by chance
+            is_few = 2 * n_matches < len(listed) <= len(self.genotyped)
+            if not (is_few and has_repeats and all(map(looks_numeric, listed.iid))):
+                return False
+        return has_repeats or any(map(_FRACTION.fullmatch, listed.iid))
+
+    def _roles(self) -> dict[str, Role]:
+        roles = () if self.is_empty else self.declaration.roles
+        if roles and len(roles) != self.table.width:
+            raise InputError(
+                f"the table has {self.table.width} columns, but declares the roles of "
+                f"{len(roles)}. Give each column one.",
+                self.source,
+            )
+        return {name: roles[places[0]] for name, places in self.places.items() if roles}
 
     def _is_header(self, cells: list[str]) -> bool:
         keys = {name_key(cell) for cell in cells if cell not in self.known}

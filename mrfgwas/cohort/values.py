@@ -2,17 +2,27 @@
 
 import logging
 import re
+import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from mrfgwas.cohort.codes import NamedCodes, codes_apart, describe_codes, spelled
 from mrfgwas.cohort.sample_table import JoinedTable
 from mrfgwas.compute.arrays import Floats
-from mrfgwas.errors import InputError
-from mrfgwas.formats.text.numbers import MISSING_WORDS, find_notation, parse_numbers
+from mrfgwas.errors import InputError, first_few
+from mrfgwas.formats.text.numbers import (
+    MISSING_WORDS,
+    Notation,
+    find_notation,
+    parse_numbers,
+    to_number,
+)
 from mrfgwas.formats.text.table import Column, name_key
 from mrfgwas.formats.text.tsv import original_text
 from mrfgwas.settings import Settings
@@ -32,9 +42,20 @@ class Values:
     """Reads a joined table's columns, as series with an entry for each genotyped sample."""
 
     def __init__(self, table: JoinedTable, settings: Settings) -> None:
-        self.table, self.minus_nine = table, settings.minus_nine
-        columns = list(table.columns.values())
-        self.notation = find_notation(columns, table.separator, settings.decimal)
+        self.minus_nine = settings.minus_nine
+        self.notation = find_notation(
+            list(table.columns.values()), table.separator, settings.decimal
+        )
+        named = NamedCodes.parse(settings.missing_values)
+        columns = {n: _blanked(c, named.of(n), self.notation) for n, c in table.columns.items()}
+        self.table = replace(table, columns=columns)
+        if emptied := [
+            f"{count:,} in {name!r}"
+            for name, column in columns.items()
+            if column is not table.columns[name]
+            and (count := (column.cells != table.columns[name].cells).sum())
+        ]:
+            logger.info("%s: --missing-values meets %s.", table.source, first_few(emptied))
 
     def traits(self, names: Sequence[str], asked_for: bool) -> dict[str, pd.Series]:
         traits = {}
@@ -47,6 +68,15 @@ class Values:
                 raise column.error(is_text.argmax(), _not_a_number("--pheno-name"))
             else:
                 traits[name] = self._spread(self._without_codes(column, values))
+        self._warn_of_codes(traits)
+        if coded := [name for name, values in traits.items() if _is_0_1_2(values.to_numpy())]:
+            logger.warning(
+                "%s: only 0, 1 and 2 occur in %s. PLINK would read that as missing, control and "
+                "case; here 0 is a value. If it means missing, add --missing-values %s.",
+                self.table.source,
+                first_few(list(map(repr, coded))),
+                shlex.quote(",".join(f"{name}=0" for name in coded)) if len(coded) <= 5 else 0,
+            )
         return traits
 
     def covariates(
@@ -60,6 +90,7 @@ class Values:
                 covariates[name] = values
             else:
                 self._skip(name, "is empty")
+        self._warn_of_codes({n: v for n, v in covariates.items() if v.dtype.kind == "f"})
         return covariates
 
     def categories(self, name: str, declared: bool) -> pd.Series:
@@ -78,7 +109,7 @@ class Values:
         values, is_text = parse_numbers(column, self.notation)
         if not is_text.any():
             values = self._without_codes(column, values)
-            if name_key(name) == "sex" and set(values[~np.isnan(values)]) == {0, 1, 2}:
+            if name_key(name) == "sex" and _is_0_1_2(values):
                 return self.categories(name, declared=True)
             return self._spread(values)
         is_number = np.isfinite(values) & (values != _PLINK_MISSING)
@@ -103,7 +134,10 @@ class Values:
         for code in _OTHER_MISSING_CODES:
             rest = others[others != code]
             if 0 < len(rest) < len(others) and rest.min() > code / 2:
-                advice = "If it means missing, write NA; if it is real, add --minus-nine value."
+                advice = (
+                    f"If it means missing, add --missing-values {code}; if it is real, "
+                    "--minus-nine value."
+                )
                 raise column.error((values == code).argmax(), f"far below the rest. {advice}")
         if not coded.any():
             return values
@@ -116,6 +150,28 @@ class Values:
             )
         logger.info("%s: %d of -9 in %r are missing.", column.source, coded.sum(), column.name)
         return np.where(coded, np.nan, values)
+
+    def _warn_of_codes(self, columns: dict[str, pd.Series]) -> None:
+        real = (_PLINK_MISSING, *_OTHER_MISSING_CODES) if self.minus_nine == "value" else ()
+        found = {
+            name: codes
+            for name, values in columns.items()
+            if (codes := [code for code in codes_apart(values.to_numpy()) if code not in real])
+        }
+        if found:
+            # Other columns are likely to hold small numbers in earnest.
+            remedy = [
+                f"{name}={code:g}" if 0 <= code < 10 else spelled([code])[0]
+                for name, codes in found.items()
+                for code in codes
+            ]
+            logger.warning(
+                "%s has %s. They are used as values. If they mean missing, add "
+                "--missing-values %s.",
+                self.table.source,
+                describe_codes(found),
+                shlex.quote(",".join(list(dict.fromkeys(remedy))[:_MANY_LEVELS])),
+            )
 
     def _spread(self, values: np.ndarray) -> pd.Series:
         present = self.table.present
@@ -147,9 +203,32 @@ def dummy_coded(covariates: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=covariates.index)
 
 
+def _blanked(column: Column, codes: list[str], notation: Notation) -> Column:
+    """Empty the cells that hold a code, as text or as a number: -1 is also -1.0."""
+    if not codes:
+        return column
+    numbers = set()
+    for code in codes:
+        with suppress(ValueError):
+            numbers.add(float(code))
+
+    def is_code(cell: str) -> bool:
+        return cell.casefold() in codes or to_number(cell, notation) in numbers
+
+    found = [cell for cell in set(column.cells.tolist()) if is_code(cell)]
+    cells = column.cells.copy()
+    for cell in found:
+        cells[cells == cell] = ""
+    return replace(column, cells=cells)
+
+
+def _is_0_1_2(values: Floats) -> bool:
+    return np.array_equal(np.unique(values[~np.isnan(values)]), [0, 1, 2])
+
+
 def _not_a_number(flag: str) -> str:
     return (
-        "which is not a plain, finite number. Correct it, write NA if it is missing, or leave "
+        "which is not a plain, finite number. Correct it, name it in --missing-values, or leave "
         f"the column out with {flag}."
     )
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mrfgwas.cohort.codes import NamedCodes
 from mrfgwas.cohort.matching import SampleIds
 from mrfgwas.cohort.names import find_name, select_names, unknown_name
+from mrfgwas.cohort.roles import Role
 from mrfgwas.cohort.sample_table import JoinedTable, SampleTable
 from mrfgwas.cohort.sex import FEMALE, MALE, filled_sex, is_sex, sex_columns
 from mrfgwas.cohort.values import Values
 from mrfgwas.compute.arrays import Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -20,6 +22,7 @@ logger = logging.getLogger(__name__)
 MAX_TRAITS = 5000
 MAX_COVARIATES = 5000
 
+_ADJUSTING: tuple[Role, ...] = ("covariate", "category")
 _SEX = "sex"
 _SEX_NAMES = {MALE: "male", FEMALE: "female"}
 
@@ -42,15 +45,18 @@ def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> 
     group_home, group = _find_group(settings.group, [table for table in (covar, pheno) if table])
     traits = _named_traits(pheno, settings)
     covariates = _covariate_names(home, home is pheno, traits, settings)
+    declared = _declared_covariates(pheno, [*traits, *covariates, group], settings)
     covariates = [name for name in covariates if name != group]
     if pheno and not traits:
-        taken = {group, *(covariates if home is pheno else ())}
-        traits = _without_sex([name for name in pheno.names if name not in taken], pheno.source)
+        taken = {group, *declared, *(covariates if home is pheno else ())}
+        free = [name for name in pheno.names if name not in taken]
+        traits = _without_sex(_with_role(pheno, free, "trait"), pheno.source)
     _check_count(traits, MAX_TRAITS, "--pheno-name", pheno)
     _check_count(covariates, MAX_COVARIATES, "--covar-name", home)
-    categorical = _categorical_names([*covariates, *filter(None, [group])], settings)
+    categorical = _categorical_names([*covariates, *declared, *filter(None, [group])], settings)
+    _check_coded_columns([name for t in (covar, pheno) if t for name in t.names], settings)
     in_table = [name for name in covariates if home and name in home.names]
-    needs = [(pheno, traits), (home, in_table), (group_home, [group or ""])]
+    needs = [(pheno, traits + declared), (home, in_table), (group_home, [group or ""])]
     needs_covar = covar is not None and (bool(in_table) or group_home is covar)
     values = _join_tables([*needs, *((t, _sex_columns(t)) for t in (covar, pheno) if t)], settings)
     joined = [values[table].table for table in (covar, pheno) if table and table in values]
@@ -68,9 +74,11 @@ def read_variables(genotyped: SampleIds, sex: pd.Series, settings: Settings) -> 
             "the genotype files and tables give no sample's sex. Add a column 'sex', of M and F, "
             "to the --covar table."
         )
-    if home and in_table:
-        asked_for = bool(settings.covar_name)
-        covariate_values |= values[home].covariates(in_table, categorical, asked_for)
+    for table, names in (home, in_table), (pheno, declared):
+        if table and names:
+            factors = [name for name in names if table.roles.get(name) == "category"]
+            asked_for = bool(settings.covar_name)
+            covariate_values |= values[table].covariates(names, categorical + factors, asked_for)
     groups = sex_names if group else None
     if group and group_home:
         groups = values[group_home].categories(group, declared=group in categorical)
@@ -95,6 +103,8 @@ def _open_tables(
         table = SampleTable(path, genotyped, settings.encoding, stem) if path else None
         if table and table.is_empty:
             raise InputError("the table has no rows. Give a row for each sample.", table.source)
+        if table:
+            table.require_ids()
         if table and not table.names:
             raise InputError(
                 "found only sample IDs. Put the values in columns after them, with tabs, commas, "
@@ -124,6 +134,37 @@ def _named_traits(pheno: SampleTable | None, settings: Settings) -> list[str]:
     if pheno is None:
         return []
     return select_names(settings.pheno_name, pheno.names, "--pheno-name", pheno.source)
+
+
+def _with_role(table: SampleTable, names: list[str], *roles: Role) -> list[str]:
+    """Those that the table declares so; all, if it declares none so."""
+    return [name for name in names if table.roles.get(name) in roles] or names
+
+
+def _declared_covariates(
+    pheno: SampleTable | None, taken: list[str | None], settings: Settings
+) -> list[str]:
+    """The covariates that the trait table itself puts in the model."""
+    if pheno is None or settings.covar_name or "trait" not in pheno.roles.values():
+        return []
+    names = [n for n, role in pheno.roles.items() if role in _ADJUSTING and n not in taken]
+    if names and pheno.declaration.is_model:
+        logger.info("%s declares these to be covariates: %s.", pheno.source, first_few(names))
+        return names
+    if names and not settings.pheno_name:
+        logger.warning(
+            "%s declares covariates, which are not taken for traits: %s. To adjust for them, name "
+            "them in --covar-name.",
+            *(pheno.source, first_few(names)),
+        )
+    return []
+
+
+def _check_coded_columns(names: list[str], settings: Settings) -> None:
+    folded = {name.casefold() for name in names}
+    for name, _ in NamedCodes.parse(settings.missing_values).pairs:
+        if name and name.casefold() not in folded:
+            raise unknown_name(name, names, "--missing-values", "the tables")
 
 
 def _without_sex(traits: list[str], source: str) -> list[str]:
@@ -160,7 +201,9 @@ def _covariate_names(
         return chosen
     if settings.covar is None:
         return []
-    if shared and not traits:
+    if home and home.roles:
+        names = _with_role(home, names, *_ADJUSTING)
+    if shared and not traits and not (home and home.roles):
         raise InputError(
             "--pheno and --covar are the same table. Say which columns are which, with "
             "--pheno-name or --covar-name.",

@@ -109,6 +109,7 @@ def test_row_numbers_never_stand_in_for_ids_that_do_not_match(tmp_path, name):
         ("X,id,MAT", "{number},{id},0.5", ["MAT"]),
         ("#IID PAT MAT y", "{id} 0 0 0.5", ["y"]),
         ("id,1,2", "{id},0.5,0.5", ["1", "2"]),
+        ("id,FID,PAT,MAT,y", "{id},0,13,14,0.5", ["y"]),
         (",y", "{id},0.5", ["y"]),
         ("", "{number} {id} {id} 0.5", ["PHENO1"]),
     ],

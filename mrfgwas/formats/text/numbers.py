@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.formats.text.hash_rows import ERROR_CELLS
 from mrfgwas.formats.text.rows import WORKBOOK
 from mrfgwas.formats.text.table import Cells, Column
 
-MISSING_WORDS = frozenset(["", ".", "na", "nan", "n/a", "#n/a", "<na>", "null"])
+MISSING_WORDS = ERROR_CELLS | {"", ".", "na", "nan", "n/a", "<na>", "null"}
 MAX_POSITION = 2**53
 
 _MISSING_NUMBERS = MISSING_WORDS | {"none", "-", "?", "-nan"}
@@ -68,6 +69,13 @@ def parse_numbers(column: Column, notation: Notation) -> tuple[Floats, Flags]:
     parsed = {cell: _number(cell, notation.mark or ".") for cell in set(cells)}
     values = np.array([parsed[cell] for cell in cells], dtype=np.float64)
     return values, np.isinf(values)
+
+
+def to_number(cell: str, notation: Notation) -> float:
+    """One cell's value, or NaN."""
+    tidy = _tidy(cell)
+    value = np.nan if tidy in _TRUTH else _number(tidy, notation.mark or ".")
+    return np.nan if value == np.inf else value
 
 
 def parse_positions(column: Column) -> Ints:

@@ -18,6 +18,7 @@ MAX_COLUMNS = 200_000
 
 WORKBOOK = "workbook"
 BLANKS = " "
+COMMENT_MARKS = ("#", "```")
 _ONE_COLUMN = "\n"
 _MARKS = ("\t", ";", ",", "|")  # the earlier wins a tie
 _HEAD_ROWS = 200
@@ -35,7 +36,7 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[0].startswith(("#", "```"))
+        return self.cells[0].startswith(COMMENT_MARKS)
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def open_text_or_sheet(path: Path, encoding: str | None) -> Iterator[str] | Rows
         return decode_blocks(chain([first], blocks), source, encoding)
     sheet = read_workbook(b"".join([first, *blocks]), source)
     rows = (Row(number, cells) for number, cells in enumerate(sheet, 1) if any(cells))
-    return _with_head(rows, WORKBOOK, source)
+    return with_head(rows, WORKBOOK, source)
 
 
 def rows_of_text(pieces: Iterator[str], source: str, last_line: str | None = None) -> Rows:
@@ -74,10 +75,10 @@ def rows_of_text(pieces: Iterator[str], source: str, last_line: str | None = Non
     if last_line is not None:
         lines = takewhile(last_line.__ne__, lines)
     separator, numbered = _find_separator(enumerate(lines, 1))
-    return _with_head(split_lines(numbered, separator, source), separator, source)
+    return with_head(split_lines(numbered, separator, source), separator, source)
 
 
-def _with_head(rows: Iterator[Row], separator: str, source: str) -> Rows:
+def with_head(rows: Iterator[Row], separator: str, source: str) -> Rows:
     head = _take_head(rows)
     for row in head:
         if len(row.cells) > MAX_COLUMNS:

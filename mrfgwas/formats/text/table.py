@@ -13,7 +13,9 @@ import numpy as np
 
 from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats.text.rows import Row, Rows
+from mrfgwas.formats.text.hash_rows import ERROR_CELLS, DataRow, RowPattern
+from mrfgwas.formats.text.hash_rows import looks_numeric as looks_numeric
+from mrfgwas.formats.text.rows import COMMENT_MARKS, Row, Rows
 
 logger = logging.getLogger(__name__)
 
@@ -22,8 +24,11 @@ RowTest: TypeAlias = Callable[[list[str]], bool]
 
 _CELLS_AT_ONCE = 1 << 18
 _MOST_HEADER_ROWS = 4
+_FATES = {
+    "data": "and are read as data (a blank after the # would make them comments)",
+    "switched off": "and look like data, but are skipped as comments",
+}
 _PUNCTUATION = re.compile(r"[\W_]")
-_NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|NA|NaN|nan|\.")  # noqa: RUF001
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Table:
     head: list[Row]
     rest: Iterator[Row]
     n_fields: int  # the width, and any empty cells that end each line
+    pattern: RowPattern
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these keys (see `name_key`) that the header holds."""
@@ -69,9 +75,9 @@ class Table:
             )
         return None if found is None else keys.index(found)
 
-    def read(self, columns: Sequence[int], not_comments: Container[str] = ()) -> list[Column]:
-        """`not_comments` holds first cells that start with # and yet are data."""
-        rows = self._checked_rows(not_comments)
+    def read(self, columns: Sequence[int], ids: Container[str] | None = None) -> list[Column]:
+        """`ids` are what the first column may hold. They settle if a row with # is data."""
+        rows = self._checked_rows(ids)
         lines: list[int] = []
         parts = [np.empty((0, len(columns)), dtype="T")]
         while batch := list(islice(rows, _CELLS_AT_ONCE // self.n_fields + 1)):
@@ -86,27 +92,39 @@ class Table:
     def name(self, column: int) -> str:
         return self.header.cells[column] if self.header else str(column + 1)
 
-    def _checked_rows(self, not_comments: Container[str]) -> Iterator[Row]:
+    def _checked_rows(self, ids: Container[str] | None) -> Iterator[Row]:
         names = self.header.cells if self.header else None
+        hashed: dict[str, list[int]] = {"remark": [], "switched off": [], "data": []}
         for row in chain(self.head, self.rest):
             cells = row.cells
-            if row.is_comment and cells[0] not in not_comments:
-                continue
+            if cells[0].startswith(COMMENT_MARKS) and not (ids is not None and cells[0] in ids):
+                if [cells[0][1:].strip(), *cells[1 : self.width]] == names:
+                    continue
+                kind = self.pattern.judge(row)
+                if kind == "data" and ids is not None:
+                    kind = "switched off"
+                if kind != "data" or cells[0].casefold() not in ERROR_CELLS:
+                    hashed[kind].append(row.line)
+                if kind != "data":
+                    continue
             if cells[: self.width] == names:  # files were joined with their headers
                 continue
             if len(cells) < self.n_fields or any(cells[self.width :]):
                 found = len(cells) if len(cells) < self.n_fields else _filled_width(cells)
                 raise _wrong_width(self.source, row, max(self.width, min(self.n_fields, found + 1)))
             yield row
+        for judged, fate in _FATES.items():
+            if lines := hashed[judged]:
+                logger.warning(
+                    f"%s: rows that start with # {fate}: {len(lines):,}, the first on line "
+                    f"{lines[0]}.",
+                    self.source,
+                )
 
 
 def name_key(name: str) -> str:
     """A column's name without its case, spaces and punctuation."""
     return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
-
-
-def looks_numeric(cell: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(cell) is not None
 
 
 def find_table(rows: Rows, is_header: RowTest, is_data: RowTest) -> Table:
@@ -133,14 +151,23 @@ def find_table(rows: Rows, is_header: RowTest, is_data: RowTest) -> Table:
     for row in plain:
         if row.line < (header.line if header else start):
             logger.info("%s: skipped line %d, above the table.", rows.source, row.line)
-    data = [row for row in head if row.line >= start]
-    if header is None:
-        return Table(rows.source, rows.separator, None, n_fields, data, rows.rest, n_fields)
-    names = _column_names(header, [row for row in body if row.line >= start], rows.source)
-    lengths = [len(row.cells) for row in plain if row.line >= start]
-    n_fields = max(len(names), _commonest(lengths))
-    header = Row(header.line, names)
-    return Table(rows.source, rows.separator, header, len(names), data, rows.rest, n_fields)
+    below = [row for row in plain if row.line >= start]
+    width = n_fields
+    if header is not None:
+        header = Row(
+            header.line, _column_names(header, [r for r in body if r.line >= start], rows.source)
+        )
+        width = len(header.cells)
+        n_fields = max(width, _commonest([len(row.cells) for row in below]))
+    pattern = RowPattern.of(below, width, rows.separator)
+    data: list[Row] = []
+    for row in head:
+        may_be_data = row.is_comment and (header is None or row.line >= start)
+        if may_be_data and pattern.judge(row) == "data":
+            data.append(DataRow(*row))
+        elif row.line >= start:
+            data.append(row)
+    return Table(rows.source, rows.separator, header, width, data, rows.rest, n_fields, pattern)
 
 
 def _find_header(above: list[Row], body: list[Row], width: int, is_header: RowTest) -> Row | None:

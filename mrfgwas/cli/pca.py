@@ -49,6 +49,13 @@ def pca(
             min=2, max=3, metavar="2|3", help="Read unnamed columns as x, y, (z), x, y, (z), ..."
         ),
     ] = None,
+    project: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="MODEL",
+            help="Score the specimens on the PCs of this PREFIX.shape.npz or PREFIX.loadings.tsv.",
+        ),
+    ] = None,
 ) -> None:
     """Align landmarks and reduce them to principal components, which 'run' takes as traits.
 
@@ -57,21 +64,28 @@ def pca(
     mrfgwas pca skulls.tps --out skulls
 
     mrfgwas pca meshes/ --pcs 50 --covar people.tsv --group sex --out faces
+
+    mrfgwas pca new.tps --project skulls.shape.npz --out new
     """
     from mrfgwas.compute.parallel import use_threads
     from mrfgwas.execution.budget import resolve_budget
     from mrfgwas.formats.config import resolve_settings
     from mrfgwas.formats.landmarks import ReadOptions
-    from mrfgwas.shapes.scores import run_pca
+    from mrfgwas.shapes.scores import run_pca, run_projection
 
     if pcs is not None and variance is not None:
         raise InputError("--pcs and --variance both say how many PCs to keep. Give one.")
     if variance is not None and not 0 < variance <= 1:
         raise InputError(f"--variance is {variance:g}. Give a share up to 1, such as 0.95.")
+    if variance is not None and project is not None:
+        raise InputError("with --project the model gives the PCs. Keep fewer of them with --pcs.")
     if covar is not None and group is None:
         raise InputError("--covar only supplies the column of --group here. Add --group.")
     settings = resolve_settings(None, given | {"group": group, "covar": covar})
     options = ReadOptions(ids, dimensions, no_align, group, settings.encoding, settings.decimal)
     with use_threads(resolve_budget(settings.threads, None).threads):
-        variances = run_pca(landmarks, options, pcs or variance or _DEFAULT_SHARE, settings)
+        if project is None:
+            variances = run_pca(landmarks, options, pcs or variance or _DEFAULT_SHARE, settings)
+        else:
+            variances = run_projection(landmarks, options, project, pcs, settings)
     console.print_result(variances)

@@ -69,7 +69,10 @@ def read_shape_models(path: Path) -> dict[str, ShapeModel]:
             version = int(archive["version"])
             if version == VERSION:
                 groups = archive["groups"].tolist()
-                return {group: _model(archive, position) for position, group in enumerate(groups)}
+                models = {group: _model(archive, place) for place, group in enumerate(groups)}
+                if len({model.mean.shape for model in models.values()}) != 1:
+                    raise ValueError("the groups do not fit each other")
+                return models
     except OSError as error:
         raise InputError(f"cannot read the shape model: {error.strerror}", path) from error
     except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -23,6 +23,7 @@ _ROUNDING = 1e-6  # smaller distances are what arccos makes of rounding errors
 
 @dataclass(frozen=True)
 class Alignment:
+    target: Floats  # (n_dimensions, n_landmarks), of unit size
     sizes: Floats  # centroid sizes, in the units of the input
     distances: Floats  # Riemannian shape distances from the mean
     mirrored: Flags  # the shape's mirror image lies at under half the distance
@@ -33,14 +34,14 @@ class Alignment:
         return self.mirrored | (self.distances > upper + _FENCE * (upper - lower) + _ROUNDING)
 
 
-def align(shapes: Floats) -> Alignment:
-    """Align `shapes` (n_shapes, n_dimensions, n_landmarks) in place.
+def align(shapes: Floats, target: Floats | None = None) -> Alignment:
+    """Align `shapes` (n_shapes, n_dimensions, n_landmarks) in place, to `target` or their mean.
 
-    The mean has unit centroid size, and about the pose of the first shape.
+    That has unit centroid size, and about the pose of the first shape.
     """
     blocks = [shapes[rows] for rows in spans(len(shapes), _VALUES_PER_BLOCK // shapes[0].size + 1)]
     sizes = np.concatenate(list(thread_map(_normalise, blocks)))
-    mean = _mean_shape(blocks)
+    mean = _mean_shape(blocks) if target is None else target
 
     def move(block: Floats) -> Floats:
         maps, cosines = _fit(block, mean)
@@ -48,7 +49,7 @@ def align(shapes: Floats) -> Alignment:
         return cosines
 
     distances, of_mirror = np.arccos(np.concatenate(list(thread_map(move, blocks))).clip(max=1)).T
-    return Alignment(sizes, distances, 2 * of_mirror + _ROUNDING < distances)
+    return Alignment(mean, sizes, distances, 2 * of_mirror + _ROUNDING < distances)
 
 
 def _normalise(block: Floats) -> Floats:

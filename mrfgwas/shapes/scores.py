@@ -16,11 +16,19 @@ from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import Collection, ReadOptions, read_landmarks
-from mrfgwas.formats.shape_model import ShapeModel, write_shape_models
+from mrfgwas.formats.shape_model import (
+    LOADINGS_SUFFIX,
+    MODEL_SUFFIX,
+    ShapeModel,
+    loadings_table,
+    write_shape_models,
+)
 from mrfgwas.formats.text.tsv import write_tsv
 from mrfgwas.settings import ONE_GROUP, Settings
+from mrfgwas.shapes import checks
 from mrfgwas.shapes.pca import Components, Decomposition
 from mrfgwas.shapes.procrustes import Alignment, align
+from mrfgwas.shapes.projection import SavedModel, described
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +36,7 @@ _FEWEST_SPECIMENS = 3
 _FEWEST_LANDMARKS = 3
 _MOST_NAMES = 10
 _DIGITS = 10
-_MODEL = "shape.npz"
-_OUTPUTS = ("pcs.tsv", "variance.tsv", "sizes.tsv", "loadings.tsv", _MODEL)
+_OUTPUTS = ("pcs.tsv", "variance.tsv", "sizes.tsv", LOADINGS_SUFFIX, MODEL_SUFFIX)
 
 
 def run_pca(
@@ -39,45 +46,96 @@ def run_pca(
 
     `keep` is a number of PCs if it is an int, and otherwise a share of the variance.
     """
-    inputs = filter(None, [path, options.ids, settings.covar, settings.remove])
-    check_prefix(settings.out, _OUTPUTS, inputs)
-    collection = _without_removed(read_landmarks(path, options), settings)
-    if len(collection.specimens) < _FEWEST_SPECIMENS:
-        raise InputError(f"found {len(collection.specimens)} specimens, and PCA needs 3.", path)
-    values, ids = collection.stacked(), _ids(collection)
-    collection = replace(collection, specimens=[])  # frees the reader's copy of the coordinates
-    n_specimens, n_dimensions, n_landmarks = values.shape
-    what = "traits" if n_dimensions == 1 else f"landmarks in {n_dimensions}D"
-    log.info(f"Read {n_specimens:,} specimens with {n_landmarks:,} {what}")
-    id_table = pd.DataFrame({"FID": ids.fid, "IID": ids.iid}).dropna(axis=1, how="all")
-    group_table, groups = _groups(ids, path, settings)
-
+    _check_out(settings, path, options.ids)
+    collection, values, ids = _read(path, options, settings, _FEWEST_SPECIMENS)
+    group_table, groups = _groups(ids, path, settings, None)
     tables = {}
+    target: Floats = np.empty(0)
     if not options.plain_traits:
-        if n_landmarks < _FEWEST_LANDMARKS:
+        if (n_landmarks := values.shape[2]) < _FEWEST_LANDMARKS:
             raise InputError(f"a shape needs 3 landmarks, and these have {n_landmarks}.", path)
-        tables["sizes.tsv"] = id_table.join(_sizes(align(values), ids))
-    pcs = _components(values.reshape(n_specimens, -1), groups, keep)
-    scores = [pd.DataFrame(pcs[g].scores, rows, _names(pcs[g])) for g, rows in groups.items()]
-    tables["pcs.tsv"] = id_table.join(group_table).join(pd.concat(scores), how="inner")
-    tables["variance.tsv"] = pd.concat([_variances(name, found) for name, found in pcs.items()])
-    models = {}
-    if n_dimensions == 1:
-        tables["loadings.tsv"] = pd.concat([_loadings(g, pcs[g], collection) for g in pcs])
-    else:
-        models = {g: _shape_model(pcs[g], n_dimensions, collection.triangles) for g in pcs}
+        alignment = _align(values, None, collection, path)
+        tables["sizes.tsv"], target = _sizes(alignment, ids), alignment.target.T
+    pcs = _components(values.reshape(len(ids), -1), groups, keep)
+    models = {group: _model(pcs[group], values.shape[1], collection, target) for group in pcs}
+    tables |= _score_tables(ids, group_table, groups, pcs, models)
     _write(settings.out, tables, models)
     return tables["variance.tsv"]
 
 
+def run_projection(
+    path: Path, options: ReadOptions, model: Path, n_pcs: int | None, settings: Settings
+) -> pd.DataFrame:
+    """As `run_pca`, on saved PCs. The model is written again, to tell whose scores these are."""
+    _check_out(settings, path, options.ids, model)
+    saved = SavedModel(model, n_pcs)
+    saved.check_grouping(settings.group)
+    reading = replace(options, plain_traits=not saved.is_shape)
+    collection, values, ids = _read(path, reading, settings, 1)
+    values = saved.in_its_order(values, collection.labels, path)
+    group_table, groups = _groups(ids, path, settings, list(saved.models))
+    tables = {}
+    if saved.target is not None and not options.plain_traits:
+        tables["sizes.tsv"] = _sizes(_align(values, saved.target, collection, path), ids)
+    elif saved.is_shape and not options.plain_traits:
+        log.warning("The model was made with --no-align, so these shapes are not aligned either")
+    pcs = saved.components(values.reshape(len(ids), -1), groups)
+    tables |= _score_tables(ids, group_table, groups, pcs, saved.models)
+    _write(settings.out, tables, saved.models)
+    return tables["variance.tsv"]
+
+
+def _check_out(settings: Settings, *inputs: Path | None) -> None:
+    check_prefix(settings.out, _OUTPUTS, filter(None, [*inputs, settings.covar, settings.remove]))
+
+
+def _read(
+    path: Path, options: ReadOptions, settings: Settings, fewest: int
+) -> tuple[Collection, Floats, SampleIds]:
+    collection = _without_removed(read_landmarks(path, options), settings)
+    if (count := len(collection.specimens)) < fewest:
+        raise InputError(f"found {count} specimens, and PCA needs {fewest}.", path)
+    values, ids = collection.stacked(), _ids(collection)
+    log.info(f"Read {count:,} specimens with {described(*values.shape[1:])}")
+    if values.shape[1] == 1:
+        checks.warn_of_codes(values[:, 0], collection.labels, path)
+    else:
+        checks.warn_of_stray_landmark(values, collection.labels, path)
+    return replace(collection, specimens=[]), values, ids  # frees the reader's coordinates
+
+
+def _align(values: Floats, target: Floats | None, collection: Collection, path: Path) -> Alignment:
+    has_baseline = checks.has_baseline(values)
+    alignment = align(values, target)
+    if has_baseline or checks.is_scaled(alignment):
+        checks.warn_of_lost_size(collection.size_column, path)
+    return alignment
+
+
+def _score_tables(
+    ids: SampleIds,
+    group_table: pd.DataFrame,
+    groups: dict[str, Ints],
+    pcs: dict[str, Components],
+    models: dict[str, ShapeModel],
+) -> dict[str, pd.DataFrame]:
+    scores = [pd.DataFrame(pcs[g].scores, rows, models[g].names) for g, rows in groups.items()]
+    return {
+        "pcs.tsv": _id_table(ids).join(group_table).join(pd.concat(scores), how="inner"),
+        "variance.tsv": pd.concat([_variances(g, pcs[g], models[g].names) for g in groups]),
+    }
+
+
 def _write(prefix: Path, tables: dict[str, pd.DataFrame], models: dict[str, ShapeModel]) -> None:
+    if next(iter(models.values())).mean.shape[1] == 1:
+        tables, models = tables | {LOADINGS_SUFFIX: loadings_table(models)}, {}
     with published_together(prefix) as destination:
         for suffix, table in tables.items():
             write_tsv(table, destination(suffix), digits=_DIGITS)
         if models:
-            write_shape_models(destination(_MODEL), models)
+            write_shape_models(destination(MODEL_SUFFIX), models)
     for suffix in _OUTPUTS:
-        if suffix not in tables and not (models and suffix == _MODEL):
+        if suffix not in tables and not (models and suffix == MODEL_SUFFIX):
             with_suffix(prefix, suffix).unlink(missing_ok=True)  # it would not fit these scores
     log.info("Wrote %s, which 'mrfgwas run' takes as --pheno", with_suffix(prefix, "pcs.tsv"))
 
@@ -85,6 +143,10 @@ def _write(prefix: Path, tables: dict[str, pd.DataFrame], models: dict[str, Shap
 def _ids(collection: Collection) -> SampleIds:
     families = [each.family for each in collection.specimens if each.family is not None]
     return SampleIds(families or None, [each.name for each in collection.specimens], "landmarks")
+
+
+def _id_table(ids: SampleIds) -> pd.DataFrame:
+    return pd.DataFrame({"FID": ids.fid, "IID": ids.iid}).dropna(axis=1, how="all")
 
 
 def _without_removed(collection: Collection, settings: Settings) -> Collection:
@@ -99,21 +161,36 @@ def _without_removed(collection: Collection, settings: Settings) -> Collection:
     return replace(collection, specimens=[collection.specimens[row] for row in kept])
 
 
-def _groups(ids: SampleIds, path: Path, settings: Settings) -> tuple[pd.DataFrame, dict[str, Ints]]:
-    """The group column, if there is one, and each group's rows."""
+def _groups(
+    ids: SampleIds, path: Path, settings: Settings, known: list[str] | None
+) -> tuple[pd.DataFrame, dict[str, Ints]]:
+    """The group column, if there is one, and each group's rows. `known` are a saved model's."""
     if settings.group is None:
         return pd.DataFrame(), {ONE_GROUP: np.arange(len(ids))}
     table = SampleTable(settings.covar or path, ids, settings.encoding)
+    table.require_ids()
     name = find_name(settings.group, table.names)
     if name is None:
         raise unknown_name(settings.group, table.names, "--group", table.source)
     labels = Values(table.join([name]), settings).categories(name, declared=False)
     sizes = labels.value_counts()
     usable = sorted(sizes.index[sizes >= _FEWEST_SPECIMENS], key=natural_key)
+    if known is not None:
+        # Groups too small for PCs of their own were left out of the model, and are so again.
+        foreign = [label for label in usable if label not in known]
+        usable = [label for label in known if label in sizes.index]
+        if foreign or not usable:
+            raise InputError(
+                f"the model has the groups {first_few(known)}, but {name!r} holds "
+                f"{first_few(foreign or list(sizes.index)) or 'no value'}. Spell them as the model "
+                "does, or leave those specimens out with --remove.",
+                table.source,
+            )
     if not usable:
         raise InputError(f"no {name!r} has 3 specimens. Group by a category.", table.source)
     if len(lost := np.flatnonzero(~labels.isin(usable))):
-        log.warning("Left out for having no %s, or a too rare one: %s", name, _listed(ids, lost))
+        unfit = "a too rare one" if known is None else "one that the model lacks"
+        log.warning("Left out for having no %s, or %s: %s", name, unfit, _listed(ids, lost))
     return labels.to_frame(name), {label: np.flatnonzero(labels == label) for label in usable}
 
 
@@ -124,8 +201,8 @@ def _sizes(alignment: Alignment, ids: SampleIds) -> pd.DataFrame:
         if flags.any():
             names = _listed(ids, farthest[flags[farthest]])
             log.warning("These look like %s: %s. Check them, or use --remove", problem, names)
-    return pd.DataFrame(
-        {"CENTROID_SIZE": alignment.sizes, "DISTANCE": alignment.distances, "OUTLIER": outliers}
+    return _id_table(ids).assign(
+        CENTROID_SIZE=alignment.sizes, DISTANCE=alignment.distances, OUTLIER=outliers
     )
 
 
@@ -150,26 +227,17 @@ def _components(
     return {name: pcs.first(count) for name, pcs in found.items()}
 
 
-def _names(pcs: Components) -> list[str]:
-    return [f"PC{number}" for number in range(1, len(pcs.variances) + 1)]
-
-
-def _variances(group: str, pcs: Components) -> pd.DataFrame:
+def _variances(group: str, pcs: Components, names: tuple[str, ...]) -> pd.DataFrame:
     shares = pcs.variances / pcs.total_variance
-    table = pd.DataFrame({"GROUP": group, "PC": _names(pcs), "VARIANCE": pcs.variances})
+    table = pd.DataFrame({"GROUP": group, "PC": names, "VARIANCE": pcs.variances})
     return table.assign(SHARE=shares, CUMULATIVE=np.cumsum(shares))
 
 
-def _loadings(group: str, pcs: Components, collection: Collection) -> pd.DataFrame:
-    traits = collection.labels or range(1, len(pcs.mean) + 1)
-    table = pd.DataFrame({"GROUP": group, "TRAIT": traits, "MEAN": pcs.mean})
-    return table.join(pd.DataFrame(pcs.loadings.T, columns=_names(pcs)))
-
-
-def _shape_model(pcs: Components, n_dimensions: int, triangles: Ints) -> ShapeModel:
+def _model(pcs: Components, n_dimensions: int, read: Collection, target: Floats) -> ShapeModel:
     mean = pcs.mean.reshape(n_dimensions, -1).T
     loadings = pcs.loadings.reshape(len(pcs.loadings), n_dimensions, -1).transpose(0, 2, 1)
-    return ShapeModel(mean, loadings, tuple(_names(pcs)), pcs.variances, triangles)
+    names = tuple(f"PC{number}" for number in range(1, len(loadings) + 1))
+    return ShapeModel(mean, loadings, names, pcs.variances, read.triangles, read.labels, target)
 
 
 def _listed(ids: SampleIds, rows: Ints) -> str:

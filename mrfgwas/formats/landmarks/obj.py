@@ -17,7 +17,7 @@ from mrfgwas.formats.text.reading import read_text
 
 # A literal first character lets the search skip ahead, which "^" does not.
 _VERTEX = re.compile(r"\n[ \t]*v[ \t]+(.*)")
-_FACE = re.compile(r"\n[ \t]*f[ \t]+([^#\n]*)")
+_VERTEX_OR_FACE = re.compile(r"\n[ \t]*([vf])[ \t]+([^#\n]*)")
 _NAME = re.compile(r"([^.].*)\.obj(\.gz)?", re.IGNORECASE)  # macOS leaves hidden ._ twins
 
 
@@ -62,16 +62,20 @@ def _vertices(path: Path, encoding: str | None) -> Floats:
 
 def _triangles(specimen: Specimen, encoding: str | None) -> Ints:
     n_vertices = len(specimen.points)
-    triangles = []
+    triangles, n_above = [], 0
     try:
-        for face in _FACE.findall("\n" + read_text(specimen.path, encoding)):
-            first, *others = (int(corner.partition("/")[0]) for corner in face.split())
-            if not all(0 < abs(corner) <= n_vertices for corner in (first, *others)):
+        for kind, face in _VERTEX_OR_FACE.findall("\n" + read_text(specimen.path, encoding)):
+            if kind == "v":
+                n_above += 1
+                continue
+            numbers = [int(corner.partition("/")[0]) for corner in face.split()]
+            # A negative number counts back from the face's own line.
+            first, *others = (n + n_above if n < 0 else n - 1 for n in numbers)
+            if not all(0 <= corner < n_vertices for corner in (first, *others)):
                 raise ValueError(f"f {face}")
             triangles += [(first, *edge) for edge in pairwise(others)]
     except ValueError as error:
         raise InputError(
             f"a face does not name vertices of the mesh ({error}). Export it again.", specimen.path
         ) from None
-    corners = np.array(triangles, dtype=np.int32).reshape(-1, 3)
-    return np.where(corners > 0, corners - 1, corners + n_vertices)  # negatives count from the end
+    return np.array(triangles, dtype=np.int32).reshape(-1, 3)

@@ -52,6 +52,7 @@ class Collection:
     specimens: list[Specimen]
     labels: tuple[str, ...] = ()  # of the landmarks or traits, where the file names them
     triangles: Ints = field(default_factory=no_triangles)
+    size_column: str | None = None  # of a wide table, if it gives each specimen's size
 
     def stacked(self) -> Floats:
         """All coordinates, checked, as (n_specimens, n_dimensions, n_landmarks)."""

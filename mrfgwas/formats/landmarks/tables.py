@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.compute.arrays import Floats, Ints
-from mrfgwas.errors import InputError
+from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import columns
 from mrfgwas.formats.landmarks.batches import LandmarkTable
@@ -40,7 +40,7 @@ def _read_wide(path: Path, file: LandmarkTable, ids: list[int], options: ReadOpt
         for row, line in enumerate(lines.tolist()):
             cells = [key.values[key.codes[row]] for key in keys]
             specimens.append(_specimen(cells, values[row].reshape(layout.shape), path, line))
-    return Collection(specimens, labels)
+    return Collection(specimens, labels, size_column=columns.size_column(file.table))
 
 
 def _wide_layout(
@@ -59,12 +59,26 @@ def _wide_layout(
     ]
     named = [[found.get(axis, -1) for axis in axes] for found in landmarks.values()]
     is_shape = bool(landmarks) and not lacking
+    if not is_shape:
+        columns.refuse_transposed(table, options.plain_traits)
+    coordinates = columns.without_measures(table, numeric)
     labels: tuple[str, ...] = ()
-    if is_shape and (not options.plain_traits or set(numeric) <= set(chain(*named))):
+    if is_shape and (
+        options.dimensions or not options.plain_traits or set(coordinates) <= set(chain(*named))
+    ):
         labels, layout = tuple(landmarks), np.array(named)
     elif options.dimensions:
-        layout = options.by_landmark(np.array(numeric), table.source)
+        series = columns.numbered_series(table, coordinates, named_coord=False)
+        layout = options.by_landmark(np.array(series or coordinates), table.source)
     elif options.plain_traits and numeric:
+        numeric = columns.numbered_series(table, numeric, named_coord=True) or numeric
+        if is_shape and len(landmarks) > 2:
+            extra = [table.name(c) for c in sorted(set(numeric) - set(chain(*named)))]
+            log.warning(
+                "%s has %s beside its coordinates, so all columns count as plain traits. For "
+                "shapes, add --dimensions %d",
+                *(table.source, first_few(extra), len(axes)),
+            )
         labels, layout = tuple(map(table.name, numeric)), np.array(numeric)[:, None]
     elif len(lacking) < len(landmarks):
         raise InputError(

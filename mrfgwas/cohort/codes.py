@@ -57,7 +57,8 @@ def codes_apart(values: Floats) -> list[float]:
         gap, step = np.abs(outer - distinct[code]).min(), np.ptp(outer) / (len(outer) - 1)
         if gap > _FAR * spread and gap > step:
             return True
-        is_heap = distinct[code] != 0 and counts[code] >= _REPEATS  # one of zeros is ordinary
+        # Heaps of zeros, and at the top of a scale, are ordinary.
+        is_heap = counts[code] >= _REPEATS and (distinct[code] < 0 or (distinct[code] and gap >= 2))
         return bool(is_heap and gap >= _FAR * step)
 
     while high < len(distinct) and not is_apart(high, distinct[low:high][-_OUTER_VALUES:]):

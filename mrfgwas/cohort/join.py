@@ -105,9 +105,14 @@ def load_cohort(samples: pd.DataFrame, settings: Settings) -> Cohort:
     while True:  # a trait that goes can take samples with it, and they a group
         if variables.group is not None:
             _drop_ungrouped(funnel, variables.group, fewest, settings)
-        if funnel.kept.sum() < fewest or not (scarce := _scarce_traits(traits[funnel.kept])):
+        if funnel.kept.sum() < fewest:
             break
-        traits = traits.drop(columns=scarce)
+        if scarce := _scarce_traits(traits[funnel.kept]):
+            traits = traits.drop(columns=scarce)
+        elif (cells := _scarce_in_groups(traits, variables.group, funnel.kept)).any():
+            traits = traits.mask(cells)
+        else:
+            break
         _drop_unmeasured(funnel, traits)
     if funnel.kept.sum() < fewest:
         raise InputError(f"too few samples: {fewest} are needed, and {funnel.summary()}")
@@ -179,6 +184,24 @@ def _scarce_traits(traits: pd.DataFrame) -> list[str]:
         *(MIN_SAMPLES, listed),
     )
     return list(scarce.index)
+
+
+def _scarce_in_groups(traits: pd.DataFrame, group: pd.Series | None, kept: Flags) -> Flags:
+    """The values of each trait in those groups where it has too few."""
+    cells = np.zeros(traits.shape, dtype=bool)
+    if group is None:
+        return cells
+    known = traits.notna()
+    for name in sorted(set(group[kept]), key=natural_key):
+        rows = kept & (group == name).to_numpy()
+        counts = known[rows].sum()
+        if (is_scarce := counts.between(1, MIN_SAMPLES - 1)).any():
+            logger.warning(
+                "Traits with under %d values in group %r are left out there: %s.",
+                *(MIN_SAMPLES, name, first_few(_with_counts(counts[is_scarce]), _MOST_NAMES)),
+            )
+            cells |= np.outer(rows, is_scarce)
+    return cells
 
 
 def _with_counts(counts: pd.Series) -> list[str]:

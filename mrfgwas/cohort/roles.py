@@ -32,6 +32,7 @@ class Declaration:
 
 
 def split_off_roles(rows: Rows, known_ids: Container[str]) -> tuple[Rows, Declaration]:
+    rows = replace(rows, head=[r for r in rows.head if not r.cells[0].startswith("<Header")])
     plain = [row for row in rows.head if not row.is_comment][:_ROWS_SEARCHED]
     for position, row in enumerate(plain):
         if any(cell in known_ids for cell in row.cells[:2] if cell != "0"):

@@ -157,6 +157,10 @@ class SampleTable:
             is_few = 2 * n_matches < len(listed) <= len(self.genotyped)
             if not (is_few and has_repeats and all(map(looks_numeric, listed.iid))):
                 return False
+        elif len(listed) == len(self.genotyped) and all(map(looks_numeric, listed.iid)):
+            is_ordered = listed.iid == sorted(listed.iid, key=lambda name: (len(name), name))
+            if not (is_ordered or any(map(looks_numeric, self.genotyped.iid))):
+                return True
         return has_repeats or any(map(_FRACTION.fullmatch, listed.iid))
 
     def _roles(self) -> dict[str, Role]:

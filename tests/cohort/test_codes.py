@@ -24,7 +24,18 @@ def test_codes_are_found(real, codes):
 
 
 @pytest.mark.parametrize(
-    "real", [[-1, 1], [-1, 0, 1], range(-3, 4), range(10), range(60, 100), [0, 50, 100], [7, 8], []]
+    "real",
+    [
+        [-1, 1],
+        [-1, 0, 1],
+        range(-3, 4),
+        range(10),
+        range(60, 100),
+        [0, 50, 100],
+        [7, 8],
+        [],
+        [*np.arange(1.05, 8.4, 0.1), 9],
+    ],
 )
 def test_scales_are_not_codes(real):
     assert codes_apart(np.repeat(real, 20).astype(float)) == []

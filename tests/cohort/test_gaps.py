@@ -58,6 +58,14 @@ def test_a_scarce_trait_goes_with_the_samples_that_have_no_other(load, caplog):
         load({"a": measured(range(8)), "b": measured(range(8, 16))})
 
 
+def test_a_trait_that_is_scarce_in_one_group_stays_in_the_other(load, caplog):
+    traits = {"a": measured(range(1, N)), "b": measured([0, 1, *range(15, N)])}
+    cohort = load(traits | {"site": ["x"] * 15 + ["y"] * 15}, group="site")
+    assert cohort.traits.count().to_dict() == {"a": 29, "b": 15}
+    assert cohort.dropped[["IID", "REASON"]].to_numpy().tolist() == [["s0", "missing_trait"]]
+    assert "in group 'x' are left out there: b (N = 2)." in caplog.text
+
+
 @pytest.mark.parametrize(
     ("name", "male", "female"),
     [

@@ -142,6 +142,7 @@ def test_a_table_without_ids_is_told_so(study, ids):
         ("--pheno", study.traits, {"header": False, "sep": " "}),
         ("--pheno", study.traits[["height"]], {"header": False}),
         ("--pheno", study.traits, {}),
+        *[("--pheno", pd.DataFrame({"days": np.arange(60) * 7 % 61}), {})] * (ids == "s{}"),
     ]:
         study.write_table(frame, "bare.txt", **saving)
         message = study.run(option, "bare.txt", code=2)

@@ -160,6 +160,7 @@ def test_options_that_lack_their_column_say_so(tmp_path, options, message):
         (["Each sample of the 2020 trial", "line a b"], False),
         (["Traits of the maize panel", "", "line a b"], False),
         (["#Our sample list", "line a b"], False),
+        (["<Trait> a b", "<Header name=env> north south"], False),
         (["IID a b", "name cm kg"], False),
         (["sample a b", "- cm kg"], False),
         (["sample a b", "Col NA null", "B73 failed lost"], False),

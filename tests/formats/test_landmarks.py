@@ -130,6 +130,12 @@ def test_arrays_take_their_ids_from_a_list(tmp_path, ids):
     np.testing.assert_array_equal(points, POINTS)
 
 
+def test_the_ids_of_an_array_may_start_with_a_hash(tmp_path):
+    np.save(tmp_path / "a.npy", POINTS)
+    (tmp_path / "ids").write_text("# skulls\n#IID\n#6\nb\n")
+    assert contents(tmp_path / "a.npy", ids=tmp_path / "ids")[0] == ["#6", "b"]
+
+
 @pytest.mark.parametrize(
     ("array", "message"),
     [

@@ -1,6 +1,7 @@
 """A NumPy array of specimens x landmarks x dimensions, or of specimens x columns."""
 
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -43,10 +44,13 @@ def _read_ids(options: ReadOptions, n_specimens: int) -> list[list[str]]:
     if options.ids is None:
         log.warning("An array holds no IDs, so the specimens count from 1. Name them with --ids")
         return [[str(number)] for number in range(1, n_specimens + 1)]
-    rows = [row.cells for row in open_rows(options.ids, options.encoding) if not row.is_comment]
+    lines = list(open_rows(options.ids, options.encoding))
+    rows = [row.cells for row in lines if not row.is_comment]
+    if len(rows) - bool(rows and is_header(rows[0])) != n_specimens:  # an ID may start with #
+        rows = [row.cells for row in lines if not re.match(r"#(\s|#|$)", row.cells[0])]
     n_columns = 2
     if rows and is_header(rows[0]):
-        n_columns = 2 if rows.pop(0)[0].upper() == "FID" else 1
+        n_columns = 2 if rows.pop(0)[0].upper().lstrip("#") == "FID" else 1
     ids = [[cell for cell in cells[:n_columns] if cell] for cells in rows]
     if len(ids) != n_specimens or {len(row) for row in ids} not in ({1}, {2}):
         raise InputError(

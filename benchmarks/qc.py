@@ -52,13 +52,13 @@ def prune_fileset(prefix: str, rule: str) -> None:
 class GeneratedSource:
     """22 chromosomes that reuse one simulated set of calls, under ever new names."""
 
-    samples = pd.DataFrame({"SEX": np.zeros(N_SAMPLES, dtype=int)})
     n_variants_guess = PAPER_INPUTS
+    contig = staticmethod(str)
 
     def blocks(self, sample_index: np.ndarray) -> Iterator[VariantBlock]:
         size = 5000
         sites, genotypes = simulate(20 * size, 0.01)
-        sites = sites.assign(REF="", INFO=np.nan, UNCERTAIN=0, SKIP="")[:size]
+        sites = sites.assign(REF="", INFO=np.nan, UNCERTAIN=0, SKIP="", FLAGGED=False)[:size]
         offsets = cycle(range(0, genotypes.n_variants, size))
         for first, offset in zip(range(0, PAPER_INPUTS, size), offsets, strict=False):
             serial = first + np.arange(size)
@@ -67,7 +67,8 @@ class GeneratedSource:
                 POS=1 + 200 * serial,
                 ID=[f"rs{number}" for number in serial.tolist()],
             )
-            yield VariantBlock(variants, genotypes.take_variants(offset + np.arange(size)))
+            calls = genotypes.take_variants(offset + np.arange(size))
+            yield VariantBlock(variants, calls, np.zeros(N_SAMPLES, dtype=int))
 
 
 def prune_stream(folder: str) -> None:

@@ -14,6 +14,14 @@ Encoding = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="Encoding of files that are not Unicode, such as cp1252."),
 ]
+Autosomes = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        min=1,
+        help="Number of autosomes, where CHROM has PLINK's codes for X, Y and MT.",
+    ),
+]
 
 _MOST_COLUMNS_ON_SCREEN = 6
 
@@ -27,6 +35,7 @@ def annotate(
         ),
     ],
     encoding: Encoding = None,
+    autosomes: Autosomes = None,
 ) -> None:
     """Add the nearest gene to any table with CHROM and POS columns.
 
@@ -34,6 +43,6 @@ def annotate(
     """
     from mrfgwas.genes.annotate import annotate_table
 
-    frame = annotate_table(table, genes, encoding)
+    frame = annotate_table(table, genes, encoding, autosomes)
     shown = [*frame.columns[:_MOST_COLUMNS_ON_SCREEN], "GENE", "GENE_DIST"]
     console.print_result(frame, list(dict.fromkeys(shown)))

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mrfgwas.cli.annotate import Encoding, TableArgument
+from mrfgwas.cli.annotate import Autosomes, Encoding, TableArgument
 from mrfgwas.errors import InputError
 
 
@@ -29,22 +29,26 @@ def export(
     ],
     fasta: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Reference genome, which settles unknown REF alleles."),
+        typer.Option(
+            metavar="FILE", help="Reference genome, which names the contigs and settles REF."
+        ),
     ] = None,
     encoding: Encoding = None,
+    autosomes: Autosomes = None,
 ) -> None:
     """Write a table's variants as BED, VCF or IDs, to standard output.
 
-    Example: mrfgwas export results/faces.selected.tsv --format vcf --fasta genome.fa > hits.vcf
+    Example: mrfgwas export results/faces.credible.tsv --format vcf --fasta genome.fa > hits.vcf
     """
     from mrfgwas.formats.exports import bed_lines, id_lines, vcf_lines
     from mrfgwas.formats.variant_table import read_variant_table
 
-    if fasta is not None and form != Format.vcf:
-        raise InputError("--fasta applies only to --format vcf. Leave it out.")
+    if fasta is not None and form == Format.ids:
+        raise InputError("--fasta applies only to --format vcf and bed. Leave it out.")
     needed = ["ID"] if form == Format.ids else ["CHROM", "POS"]
     variants = read_variant_table(table, needed, encoding)
-    if form == Format.vcf:
-        sys.stdout.writelines(vcf_lines(variants, fasta))
+    if form == Format.ids:
+        sys.stdout.writelines(id_lines(variants))
     else:
-        sys.stdout.writelines(id_lines(variants) if form == Format.ids else bed_lines(variants))
+        write = vcf_lines if form == Format.vcf else bed_lines
+        sys.stdout.writelines(write(variants, fasta, autosomes))

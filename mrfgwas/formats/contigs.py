@@ -1,40 +1,43 @@
 """Chromosome names. They are written as given, and normalised only to be matched."""
 
 import re
-from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from collections.abc import Iterable
+from functools import lru_cache
 
 from mrfgwas.errors import InputError
 
 UNPLACED = "0"
 SEX_AND_MITOCHONDRIAL = ("X", "Y", "XY", "MT")  # PLINK numbers them on from the last autosome
 
-_HUMAN_AUTOSOMES = 22
-_HUMAN_CODES = {str(n): name for n, name in enumerate(SEX_AND_MITOCHONDRIAL, _HUMAN_AUTOSOMES + 1)}
 _SYNONYMS = {"M": "MT", "MITO": "MT", "PAR1": "XY", "PAR2": "XY", ".": UNPLACED, "": UNPLACED}
-_REFSEQ = {
-    **{f"NC_{n:06}": str(name) for n, name in enumerate([*range(1, 23), "X", "Y"], 1)},  # human
-    **{f"NC_{n:06}": str(name) for n, name in enumerate([*range(1, 20), "X", "Y"], 67)},  # mouse
-    "NC_012920": "MT",
-    "NC_005089": "MT",
-}
+_ASSEMBLIES = (  # the accession of chromosome 1, the number of autosomes, and what follows them
+    ("NC_", 1, 22, "XY"),  # human, in RefSeq
+    ("CM", 663, 22, "XY"),  # human, in GenBank
+    ("NC_", 67, 19, "XY"),  # mouse
+    ("NC_", 37328, 29, "X"),  # cattle, ARS-UCD1 and 2
+)
+_ACCESSIONS = {
+    f"{database}{accession:06}": str(name)
+    for database, first, autosomes, others in _ASSEMBLIES
+    for accession, name in enumerate([*range(1, autosomes + 1), *others], first)
+} | dict.fromkeys(("NC_012920", "J01415", "NC_005089", "NC_006853"), "MT")
+_WHOLE_NUMBER = re.compile(r"([0-9]{1,9})(?:\.0+)?")  # pandas and R may write 1 as 1.0
 _PREFIX = re.compile(r"^CHR(?:OMOSOME|OM)?[_ ]?(?=.)")
 _RANGE = re.compile(r"(?:chr)?(\d{1,4})-(?:chr)?(\d{1,4})", re.IGNORECASE)
 
 
 @lru_cache(maxsize=1 << 16)
 def plain_contig(name: str) -> str:
-    """One spelling for `chr1`, `01` and `NC_000001.11`. Numbers stay numbers."""
+    """One spelling for `chr1`, `01`, `1.0` and `NC_000001.11`. Numbers stay numbers."""
     plain = _PREFIX.sub("", name.strip().upper())
-    if _is_number(plain):
-        return str(int(plain))
-    return _REFSEQ.get(plain.partition(".")[0]) or _SYNONYMS.get(plain, plain)
+    if number := _WHOLE_NUMBER.fullmatch(plain):
+        return str(int(number[1]))
+    return _ACCESSIONS.get(plain.partition(".")[0]) or _SYNONYMS.get(plain, plain)
 
 
-def normalise_contig(name: str) -> str:
-    """`plain_contig`, with PLINK's human codes 23 to 26 as X, Y, XY and MT. "0" is unplaced."""
-    plain = plain_contig(name)
-    return _HUMAN_CODES.get(plain, plain)
+def number_of(plain: str) -> int:
+    """The number that a plain name is, or 0."""
+    return int(plain) if plain.isascii() and plain.isdigit() and len(plain) < 10 else 0
 
 
 def contig_sort_key(name: str) -> tuple[int, int, list[str], str]:
@@ -42,7 +45,7 @@ def contig_sort_key(name: str) -> tuple[int, int, list[str], str]:
     plain = plain_contig(name)
     if plain == UNPLACED:
         return 3, 0, [], name
-    if _is_number(plain):
+    if number_of(plain):
         return 0, int(plain), [], name
     if plain in SEX_AND_MITOCHONDRIAL:
         return 1, SEX_AND_MITOCHONDRIAL.index(plain), [], name
@@ -57,27 +60,10 @@ def natural_key(name: str) -> list[str]:
     ]
 
 
-def chromosome_filter(names: Iterable[str], present: Iterable[str] = ()) -> Callable[[str], bool]:
-    """A test for the contigs of a list such as "1-22,X". An empty list passes every contig.
-
-    23 means X unless the list, or the contigs known to be `present`, show another species.
-    """
-    wanted = {plain_contig(name) for item in names for name in _listed(item)}
-    if not wanted:
-        return lambda name: True
-    seen = {plain_contig(name) for name in present}
-    last_code = _HUMAN_AUTOSOMES + len(SEX_AND_MITOCHONDRIAL)
-    many_autosomes = {"23", "X"} <= seen or any(
-        _is_number(name) and int(name) > last_code for name in wanted | seen
-    )
-    normalise = plain_contig if many_autosomes else normalise_contig
-    wanted = {normalise(name) for name in wanted}
-    return cache(lambda name: normalise(name) in wanted)
-
-
-def _listed(text: str) -> list[str]:
+def listed_contigs(items: Iterable[str]) -> set[str]:
+    """The plain names in lists such as "1-22,X"."""
     names: list[str] = []
-    for item in text.replace(",", " ").split():
+    for item in " ".join(items).replace(",", " ").split():
         if bounds := _RANGE.fullmatch(item):
             first, last = map(int, bounds.groups())
             if first > last:
@@ -85,8 +71,4 @@ def _listed(text: str) -> list[str]:
             names += map(str, range(first, last + 1))
         else:
             names.append(item)
-    return names
-
-
-def _is_number(name: str) -> bool:
-    return name.isascii() and name.isdigit() and len(name) < 10
+    return set(map(plain_contig, names))

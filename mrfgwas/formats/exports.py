@@ -9,7 +9,7 @@ import pandas as pd
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.contigs import UNPLACED, contig_sort_key, plain_contig
-from mrfgwas.formats.reference_alleles import with_reference
+from mrfgwas.formats.reference_alleles import with_contig_names, with_reference
 from mrfgwas.formats.text.tsv import spreadsheet_safe
 from mrfgwas.formats.variant_table import VariantTable
 from mrfgwas.version import __version__
@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 _BASES = re.compile(r"[ACGTN]+", re.IGNORECASE)
 _ALT = re.compile(r"([ACGTN]+|\*|<[\w:]+>)(,([ACGTN]+|\*|<[\w:]+>))*|\.", re.IGNORECASE | re.ASCII)
+_DECIMAL = re.compile(r"[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?")
 _NOT_IN_CONTIG = re.compile(r"^[-=+@*#]|[^0-9A-Za-z!#$&*+./:;=?@^_|~-]")
 _NOT_IN_INFO = re.compile(r"""[%:;=,"\s\x00-\x1f\x7f-\x9f]""")
 _INFO_FIELDS = {
@@ -25,6 +26,8 @@ _INFO_FIELDS = {
     "A1": 'Number=.,Type=String,Description="The counted allele, in each group"',
     "GROUP": 'Number=.,Type=String,Description="The groups that list the variant"',
     "RANK": 'Number=.,Type=Integer,Description="The rank in each group"',
+    "SIGNAL": 'Number=.,Type=String,Description="The signals that list the variant"',
+    "PIP": 'Number=.,Type=Float,Description="The chance of being causal, in each signal"',
     "GENE": 'Number=1,Type=String,Description="The gene that holds the variant, or the nearest"',
 }
 
@@ -43,14 +46,15 @@ def id_lines(table: VariantTable) -> Iterator[str]:
     return (f"{name}\n" for name in safe)
 
 
-def bed_lines(table: VariantTable) -> Iterator[str]:
+def bed_lines(table: VariantTable, fasta: Path | None, autosomes: int | None) -> Iterator[str]:
     """In the order of `sort -k1,1 -k2,2n`, which bedtools expects."""
-    sites = _placed(table.variants)[["CHROM", "POS", "ID"]].fillna({"ID": "."}).drop_duplicates()
+    sites = _placed(table.variants)[["CHROM", "POS", "ID"]].fillna({"ID": "."})
+    sites = with_contig_names(sites, fasta, autosomes).drop_duplicates()
     for chrom, pos, name in sites.sort_values(["CHROM", "POS", "ID"]).itertuples(index=False):
         yield f"{_contig(chrom)}\t{pos - 1}\t{pos}\t{spreadsheet_safe(name)}\n"
 
 
-def vcf_lines(table: VariantTable, fasta: Path | None) -> Iterator[str]:
+def vcf_lines(table: VariantTable, fasta: Path | None, autosomes: int | None) -> Iterator[str]:
     variants = _placed(table.variants)
     if len(variants) and variants[["A1", "A2", "REF"]].isna().all(axis=None):
         raise InputError(
@@ -59,7 +63,8 @@ def vcf_lines(table: VariantTable, fasta: Path | None) -> Iterator[str]:
         )
     variants = variants.fillna({"ID": "."})
     rows = _rows_by_variant(variants)
-    sites = _valid_alleles(with_reference(variants.iloc[[group[0] for group in rows]], fasta))
+    firsts = variants.iloc[[group[0] for group in rows]]
+    sites = _valid_alleles(with_reference(firsts, fasta, autosomes))
     info = _info(variants, rows, sites["PROVISIONAL"].tolist())
     contigs = sorted(sites["CHROM"].unique(), key=contig_sort_key)
     yield f"##fileformat=VCFv4.3\n##source=mrfgwas {__version__}\n"
@@ -109,11 +114,12 @@ def _valid_alleles(sites: pd.DataFrame) -> pd.DataFrame:
 
 def _info(variants: pd.DataFrame, rows: list[list[int]], provisional: list[bool]) -> list[str]:
     variants = variants.assign(
-        RANK=variants["RANK"].where(variants["RANK"].str.fullmatch(r"[0-9]{1,9}"))
+        RANK=variants["RANK"].where(variants["RANK"].str.fullmatch(r"[0-9]{1,9}")),
+        PIP=variants["PIP"].where(variants["PIP"].str.fullmatch(_DECIMAL)),
     )
     columns = {
         name: [_NOT_IN_INFO.sub(_percent_code, cell) for cell in variants[name].fillna(".")]
-        for name in ("A1", "GROUP", "RANK", "GENE")
+        for name in ("A1", "GROUP", "RANK", "SIGNAL", "PIP", "GENE")
     }
     info = []
     for group, is_provisional in zip(rows, provisional, strict=True):

@@ -1,28 +1,37 @@
 """Bases of a reference genome. One pass needs no index, and suits any compression."""
 
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.text.reading import read_blocks
 
+_CHROMOSOME = re.compile(r"\bchromosome:? (\w+)(?:,|$)|\b(mitochondrion),")
+
+
+def chromosome_in(title: str) -> str | None:
+    """NCBI names a sequence by its accession, and says in the title which chromosome it is."""
+    match = _CHROMOSOME.search(title)
+    return match and (match[1] or "MT")
+
 
 def read_sequences(path: Path, wanted: Callable[[str], bool]) -> Iterator[tuple[str, bytearray]]:
-    """Yield each contig's name and, if it is wanted, its bases."""
-    name, bases, keep = None, bytearray(), False
+    """Yield each contig's title, whose first word is its name, and the bases of a wanted one."""
+    title, bases, keep = None, bytearray(), False
     for is_title, text in _pieces(path):
         if is_title:
-            if name is not None:
-                yield name, bases
-            name = (text.decode(errors="replace").split() or [""])[0]
-            bases, keep = bytearray(), wanted(name)
+            if title is not None:
+                yield title, bases
+            title = text.decode(errors="replace").strip()
+            bases, keep = bytearray(), wanted(title)
         elif keep:
             bases += text.translate(None, b"\r\n ")
-        elif name is None and text.strip(b"\xef\xbb\xbf\r\n "):
+        elif title is None and text.strip(b"\xef\xbb\xbf\r\n "):
             break
-    if name is None:
+    if title is None:
         raise InputError("this is not FASTA, which starts with >. Give the genome's file.", path)
-    yield name, bases
+    yield title, bases
 
 
 def _pieces(path: Path) -> Iterator[tuple[bool, bytes]]:

@@ -47,10 +47,14 @@ class _Layout(NamedTuple):
 
 
 def read_genes(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """CHROM, START and END (1-based, both included), GENE, GENE_ID (or NaN) and BIOTYPE (or "")."""
+    """CHROM, START and END (1-based, both included), GENE, GENE_ID (or NaN) and BIOTYPE (or "").
+
+    `attrs["aliases"]` takes the other names that the file gives its contigs to those in CHROM.
+    """
+    aliases: dict[str, str] = {}
     rows = open_rows(path, encoding, last_line=gff.END_OF_FEATURES)
     if any(gff.is_feature(row.cells) for row in rows.head):
-        features = gff.read_features(rows, rows.source)
+        features, aliases = gff.read_features(rows, rows.source)
         genes = pd.DataFrame(features, columns=_COLUMNS).replace({"GENE": "", "GENE_ID": ""}, None)
     else:
         genes = _read_table(rows, path)
@@ -59,7 +63,9 @@ def read_genes(path: Path, encoding: str | None = None) -> pd.DataFrame:
     genes = genes.astype({"GENE": "str", "GENE_ID": "str"})
     place = genes["CHROM"] + ":" + genes["START"].astype(str) + "-" + genes["END"].astype(str)
     genes["GENE"] = genes["GENE"].fillna(genes["GENE_ID"]).fillna(place)
-    return _merge_transcripts(genes)
+    genes = _merge_transcripts(genes)
+    genes.attrs["aliases"] = aliases
+    return genes
 
 
 def _read_table(rows: Rows, path: Path) -> pd.DataFrame:

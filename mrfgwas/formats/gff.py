@@ -13,6 +13,7 @@ END_OF_FEATURES = "##FASTA"
 _GTF_ATTRIBUTE = re.compile(r'(\w+) +(?:"([^"]*)"|([^;\s]+))')
 _GTF_GENE_ID = re.compile(r'\bgene_id +"?([^";]*)')
 _GFF3_START = re.compile(r"[^\s=;]+=")
+_CONTIG_TYPES = ("region", "chromosome", "scaffold", "supercontig")
 _TRANSCRIPT_TYPES = ("mRNA", "transcript", "CDS")
 
 
@@ -35,12 +36,17 @@ def is_feature(cells: list[str]) -> bool:
     )
 
 
-def read_features(rows: Iterable[Row], source: str) -> list[Feature]:
-    """Every gene row and, for a gene that has none, the span of each of its transcripts."""
+def read_features(rows: Iterable[Row], source: str) -> tuple[list[Feature], dict[str, str]]:
+    """Every gene row and, for a gene that has none, the span of each of its transcripts.
+
+    Also the contig that each accession or other alias stands for.
+    """
     genes: list[Feature] = []
     gene_ids: set[str] = set()
+    gene_rows: set[str] = set()  # their GFF3 IDs, as a Parent names them
     spans: dict[tuple[str, str, str], Feature] = {}
     chromosomes: dict[str, str] = {}
+    aliases: dict[str, str] = {}
     for row in rows:
         if row.is_comment or row.cells[0].startswith(("track ", "browser ")):
             continue
@@ -48,7 +54,7 @@ def read_features(rows: Iterable[Row], source: str) -> list[Feature]:
             raise _damaged(f"expected 9 fields, found {len(row.cells)}", source, row)
         chrom, _, kind, _, _, _, _, _, text = row.cells[:9]
         gtf_id = _GTF_GENE_ID.search(text) if "gene_id " in text else None
-        is_gene = kind.endswith("gene") and "Parent=" not in text
+        is_gene = kind == "gene" or (kind.endswith("gene") and not _is_part_of(gene_rows, text))
         if gtf_id and text.count('"') % 2:
             raise _damaged("a quote is not closed", source, row)
         if not is_gene and (gtf_id[1] in gene_ids if gtf_id else "Parent=" in text):
@@ -58,8 +64,13 @@ def read_features(rows: Iterable[Row], source: str) -> list[Feature]:
         if is_gene:
             genes.append(feature)
             gene_ids.add(feature.id)
-        elif kind == "region" and tags.get("genome") == "chromosome" and "chromosome" in tags:
-            chromosomes[chrom] = tags["chromosome"]  # RefSeq's names for its accessions
+            gene_rows.add(tags.get("ID", ""))
+        elif kind in _CONTIG_TYPES:
+            aliases |= dict.fromkeys(filter(None, tags.get("Alias", "").split(",")), chrom)
+            if tags.get("genome") == "mitochondrion":  # RefSeq's names for its accessions
+                chromosomes[chrom] = "MT"
+            elif tags.get("genome") == "chromosome" and "chromosome" in tags:
+                chromosomes[chrom] = tags["chromosome"]
         elif feature.id and (gtf_id or kind in _TRANSCRIPT_TYPES):
             key = chrom, feature.id, tags.get("transcript_id", "")
             old = spans.get(key, feature)
@@ -67,7 +78,15 @@ def read_features(rows: Iterable[Row], source: str) -> list[Feature]:
                 start=min(old.start, feature.start), end=max(old.end, feature.end)
             )
     genes += [span for span in spans.values() if span.id not in gene_ids]
-    return [gene._replace(chrom=chromosomes.get(gene.chrom, gene.chrom)) for gene in genes]
+    genes = [gene._replace(chrom=chromosomes.get(gene.chrom, gene.chrom)) for gene in genes]
+    return genes, {a: chromosomes.get(c, c) for a, c in aliases.items()} | chromosomes
+
+
+def _is_part_of(gene_rows: set[str], text: str) -> bool:
+    """A gene may be part of an operon. A "pseudogene" that is part of a gene is its transcript."""
+    return "Parent=" in text and not gene_rows.isdisjoint(
+        _attributes(text).get("Parent", "").split(",")
+    )
 
 
 def _span(row: Row, source: str) -> tuple[int, int]:

@@ -28,6 +28,8 @@ _KEYS = {
     "GENE": ("gene",),
     "GROUP": ("group",),
     "RANK": ("rank",),
+    "SIGNAL": ("signal",),
+    "PIP": ("pip",),
 }
 
 

@@ -24,8 +24,10 @@ def nearest_genes(genes: Genes, chrom: Any, pos: Any) -> pd.DataFrame:
     pos = np.asarray(pos, dtype=np.int64)
     names = np.full((len(pos), 2), None, dtype=object)
     distance = np.full(len(pos), -1, dtype=np.int64)
-    for name, rows in _placed_rows(chrom, pos):
-        if (contig := genes.contig_for(name)) is not None:
+    placed = dict(_placed_rows(chrom, pos))
+    for name, contig in genes.contigs_for(placed).items():
+        if contig is not None:
+            rows = placed[name]
             table = genes.by_contig[contig]
             chosen, distance[rows] = _choose(table, pos[rows])
             names[rows] = table[["GENE", "GENE_ID"]].to_numpy()[chosen]
@@ -36,7 +38,7 @@ def nearest_genes(genes: Genes, chrom: Any, pos: Any) -> pd.DataFrame:
 def check_contigs(genes: Genes, names: Iterable[str]) -> None:
     """Refuse genes that lie on none of the variants' contigs."""
     placed = sorted((name for name in names if plain_contig(name) != UNPLACED), key=contig_sort_key)
-    if placed and not any(map(genes.contig_for, placed)):
+    if placed and not any(genes.contigs_for(placed).values()):
         raise InputError(
             f"no contig in common with the variants. The genes are on "
             f"{first_few(sorted(genes.by_contig, key=contig_sort_key))}; the variants on "
@@ -49,7 +51,7 @@ def check_fit(genes: Genes, chrom: Any, pos: Any) -> None:
     """Refuse genes of other contigs, and warn if the positions suggest another build."""
     pos = np.asarray(pos, dtype=np.int64)
     last = {name: int(pos[rows].max()) for name, rows in _placed_rows(chrom, pos)}
-    contigs = {name: genes.contig_for(name) for name in sorted(last, key=contig_sort_key)}
+    contigs = genes.contigs_for(sorted(last, key=contig_sort_key))
     check_contigs(genes, contigs)
     if unknown := [name for name, contig in contigs.items() if contig is None]:
         logger.warning(

@@ -14,11 +14,11 @@ from mrfgwas.execution.store import fingerprint
 from mrfgwas.formats.atomic import check_prefix
 from mrfgwas.formats.genotypes import open_genotypes
 from mrfgwas.formats.genotypes.source import GenotypeSource
-from mrfgwas.formats.id_lists import read_variant_ids
 from mrfgwas.genes.catalogue import Genes, load_genes
 from mrfgwas.genes.nearest import check_contigs, check_fit
 from mrfgwas.inference.family import check_permutations
 from mrfgwas.pipeline.outputs import RUN_SUFFIXES, shape_models_for
+from mrfgwas.qc.filters import listed_ids
 from mrfgwas.settings import BUILT_IN_GENES, Settings
 
 log = logging.getLogger(__name__)
@@ -79,12 +79,13 @@ def open_inputs(settings: Settings, outputs: Iterable[str], with_genes: bool = F
     """`outputs` holds the suffixes of the files that will be written."""
     source = open_genotypes(settings)
     cohort = load_cohort(source.samples, settings)
+    source.set_samples(cohort.sample_index, cohort.sex)
     for name in VARIANT_LISTS:
         if (path := getattr(settings, name)) and not path.is_fifo() and str(path) != "-":
-            read_variant_ids(path, settings.encoding)
+            listed_ids(path, source, settings.encoding)
     genes = None
     if with_genes and settings.genes:
-        genes = load_genes(settings.genes, settings.encoding)
+        genes = load_genes(settings.genes, settings.encoding, settings.autosomes)
         _check_genes(genes, source)
     inputs = Inputs(settings, source, cohort, genes)
     check_prefix(settings.out, outputs, inputs.files)
@@ -98,7 +99,7 @@ def _check_genes(genes: Genes, source: GenotypeSource) -> None:
         check_fit(genes, first["CHROM"], first["POS"])
     elif (contigs := source.possible_contigs()) is not None:
         check_contigs(genes, contigs)
-    elif not any(map(genes.contig_for, first["CHROM"].unique())):
+    elif not any(genes.contigs_for(first["CHROM"].unique()).values()):
         log.warning(
             "%s has no genes on %s, where the genotypes start. If that holds for every contig, the "
             "run stops after QC.",

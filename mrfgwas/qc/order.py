@@ -57,6 +57,7 @@ def sorted_blocks(blocks: Iterable[VariantBlock], folder: Path) -> Iterator[Vari
     with TemporaryFile(dir=folder) as spill:
         offsets = defaultdict(list)
         for block in blocks:
+            sex = block.sex  # the last block knows most
             contigs = block.variants["CHROM"].map(plain_contig)
             for contig, rows in contigs.groupby(contigs).indices.items():
                 offsets[contig].append(spill.tell())
@@ -67,7 +68,7 @@ def sorted_blocks(blocks: Iterable[VariantBlock], folder: Path) -> Iterator[Vari
             return pickle.load(spill)
 
         for contig in sorted(offsets, key=contig_sort_key):
-            yield from _by_position(_joined([load(offset) for offset in offsets[contig]]))
+            yield from _by_position(_joined([load(offset) for offset in offsets[contig]], sex))
 
 
 def _by_position(contig: VariantBlock) -> Iterator[VariantBlock]:
@@ -78,9 +79,9 @@ def _by_position(contig: VariantBlock) -> Iterator[VariantBlock]:
 
 def _take(block: VariantBlock, rows: Ints) -> VariantBlock:
     variants = block.variants.iloc[rows].reset_index(drop=True)
-    return VariantBlock(variants, block.genotypes.take_variants(rows))
+    return VariantBlock(variants, block.genotypes.take_variants(rows), block.sex)
 
 
-def _joined(blocks: list[VariantBlock]) -> VariantBlock:
+def _joined(blocks: list[VariantBlock], sex: Ints) -> VariantBlock:
     variants = pd.concat([block.variants for block in blocks], ignore_index=True)
-    return VariantBlock(variants, PackedGenotypes.concatenate([b.genotypes for b in blocks]))
+    return VariantBlock(variants, PackedGenotypes.concatenate([b.genotypes for b in blocks]), sex)

@@ -1,14 +1,18 @@
 """Sample QC."""
 
+import logging
+
 import numpy as np
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import thread_map
-from mrfgwas.formats.contigs import normalise_contig
+from mrfgwas.formats.genotypes.samples import MALE
 from mrfgwas.formats.genotypes.source import GenotypeSource
-from mrfgwas.qc.filters import MALE, VariantFilters
+from mrfgwas.qc.filters import VariantFilters
 from mrfgwas.qc.reading import tracked_blocks
 from mrfgwas.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 def missing_rates(source: GenotypeSource, sample_index: Ints, settings: Settings) -> Floats:
@@ -16,14 +20,17 @@ def missing_rates(source: GenotypeSource, sample_index: Ints, settings: Settings
 
     As in PLINK, Y counts for males only. This takes a pass over the genotype files.
     """
-    filters = VariantFilters(source, sample_index, settings)
-    males = source.samples["SEX"].to_numpy()[sample_index] == MALE
-    missing, expected = np.zeros((2, len(sample_index)), dtype=np.int64)
+    filters = VariantFilters(source, settings)
+    missing, expected = np.zeros((2, 2, len(sample_index)), dtype=np.int64)  # elsewhere, and on Y
     with tracked_blocks("Sample QC", source, sample_index) as blocks:
         for verdicts in thread_map(filters.judge, blocks):
-            on_y = verdicts.sites.on_contig(lambda name: normalise_contig(name) == "Y")
-            for rows, carriers in (~on_y, True), (on_y, males):
+            on_y = verdicts.sites.on_contig(lambda name: source.contig(name) == "Y")
+            for part, rows in enumerate([~on_y, on_y]):
                 genotypes = verdicts.block.genotypes.take_variants(rows & verdicts.eligible)
-                missing += carriers * genotypes.missing_by_sample()
-                expected += carriers * genotypes.n_variants
-    return missing / np.maximum(expected, 1)
+                missing[part] += genotypes.missing_by_sample()
+                expected[part] += genotypes.n_variants
+    sex = source.sex(sample_index)
+    if expected[1].any() and not sex.any():
+        log.warning("--mind leaves out Y, as no sample's sex is known")
+    males = sex == MALE
+    return (missing[0] + males * missing[1]) / np.maximum(expected[0] + males * expected[1], 1)

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from operator import methodcaller
 from pathlib import Path
 from typing import TypeAlias
@@ -13,14 +13,14 @@ import pandas as pd
 
 from mrfgwas.compute.arrays import Ints
 from mrfgwas.compute.parallel import thread_map
-from mrfgwas.errors import InputError, first_few
 from mrfgwas.formats.genotypes.source import GenotypeSource, VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.qc.excluded import Section, excluded_table
-from mrfgwas.qc.filters import FILTERS, VariantFilters, Verdicts
+from mrfgwas.qc.filters import VariantFilters, Verdicts
 from mrfgwas.qc.group import GROUP_FILTERS, Candidates, GroupFilter, KeepPruned
 from mrfgwas.qc.order import NOT_PRUNED, ContigCoder, OutOfOrder, sorted_blocks
 from mrfgwas.qc.reading import tracked_blocks
+from mrfgwas.qc.review import Tally, review_group, review_input
 from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -34,14 +34,6 @@ class QcGroup:
     genotypes: PackedGenotypes  # of the group's samples, missing calls kept; A1 is the minor allele
     counts: dict[str, int]  # "input", what each step dropped in turn, and "kept"
     uncertain_calls: int  # made missing by the posterior filter, in all analysed samples
-
-
-@dataclass
-class _Tally:
-    variants: int = 0
-    unplaced: int = 0
-    uncertain_calls: int = 0
-    forced_ids: set[str] = field(default_factory=set)
 
 
 def run_qc(
@@ -60,7 +52,7 @@ def run_qc(
     how many variants have been read, and the most that any group has kept. `start_keeping`
     is called with each group's name at the start of a pass, and says where its pruned variants go.
     """
-    filters = VariantFilters(source, sample_index, settings)
+    filters = VariantFilters(source, settings)
 
     def run(blocks: Iterable[VariantBlock]) -> dict[str, QcGroup]:
         return _run_pass(blocks, filters, groups, settings, excluded_path, watch, start_keeping)
@@ -86,7 +78,7 @@ def _run_pass(
     watch: Watch | None,
     start_keeping: Callable[[str], KeepPruned] | None,
 ) -> dict[str, QcGroup]:
-    tally, coder = _Tally(), ContigCoder() if settings.pruning else None
+    tally, coder = Tally(), ContigCoder() if settings.pruning else None
     with excluded_table(excluded_path, list(groups)) as (shared, *sections):
         steps = [
             GroupFilter(columns, settings.pruning, section, start_keeping and start_keeping(name))
@@ -97,19 +89,20 @@ def _run_pass(
             list(thread_map(methodcaller("add", candidates), steps))
             if watch:
                 watch(tally.variants, max(step.n_kept for step in steps))
-        _report_input(tally, filters.forced_ids)
+        review_input(tally, _in_order(shared.counts, filters.names), filters.forced_ids, settings)
 
         results = {}
         for name, step, section in zip(groups, steps, sections, strict=True):
             variants, genotypes = step.finish()
-            counts = _counts(tally.variants, shared.counts + section.counts, len(variants))
+            dropped = _in_order(shared.counts + section.counts, [*filters.names, *GROUP_FILTERS])
+            counts = {"input": tally.variants, **dropped, "kept": len(variants)}
             results[name] = QcGroup(variants, genotypes, counts, tally.uncertain_calls)
-            _report_group(f" in group {name}" if len(groups) > 1 else "", results[name], tally)
+            review_group(f" in group {name}" if len(groups) > 1 else "", dropped, variants, tally)
     return results
 
 
 def _apply(
-    verdicts: Verdicts, coder: ContigCoder | None, excluded: Section, tally: _Tally
+    verdicts: Verdicts, coder: ContigCoder | None, excluded: Section, tally: Tally
 ) -> Candidates:
     sites, passed, forced = verdicts.sites, verdicts.passed, verdicts.forced
     variants, stays = verdicts.block.variants, passed | forced
@@ -118,41 +111,12 @@ def _apply(
     if coder:
         contig = coder.codes(sites, passed)
         tally.unplaced += int((passed & (contig == NOT_PRUNED)).sum())
-    tally.variants += len(variants)
-    tally.uncertain_calls += int(variants["UNCERTAIN"].to_numpy()[verdicts.eligible].sum())
-    tally.forced_ids.update(sites.id[forced])
+    tally.add(verdicts)
     genotypes = verdicts.block.genotypes.take_variants(stays)
     counts = verdicts.counts[stays]
     return Candidates(sites[stays], genotypes, counts, contig[stays], forced[stays])
 
 
-def _counts(n_input: int, dropped: Counter[str], n_kept: int) -> dict[str, int]:
-    filters = [*FILTERS, *GROUP_FILTERS]
-    steps = {reason: dropped[reason] for reason in [*sorted(dropped.keys() - filters), *filters]}
-    return {"input": n_input, **steps, "kept": n_kept}
-
-
-def _report_input(tally: _Tally, forced_ids: set[str]) -> None:
-    if not tally.variants:
-        raise InputError("The genotype files hold no variants. Check that they are complete.")
-    if tally.unplaced:
-        log.warning(f"Variants with no chromosome or position, not pruned: {tally.unplaced:,}")
-    if absent := forced_ids - tally.forced_ids:
-        names = first_few(sorted(absent))
-        log.warning(f"IDs in --force-include that match no usable variant: {names}")
-
-
-def _report_group(where: str, group: QcGroup, tally: _Tally) -> None:
-    n_input, *_, n_kept = group.counts.values()
-    _, *steps, _ = group.counts.items()
-    dropped = ", ".join(f"{reason} {count:,}" for reason, count in steps if count) or "none"
-    if not n_kept:
-        raise InputError(
-            f"None of the {n_input:,} variants is left{where} after QC (dropped: {dropped}). "
-            "Loosen the filters that dropped them, and check that any list of chromosomes or IDs "
-            "uses the names in the genotype files."
-        )
-    log.info(f"QC kept {n_kept:,} of {n_input:,} variants{where} (dropped: {dropped})")
-    if constant := tally.forced_ids - set(group.variants["ID"][group.variants["FORCED"]]):
-        names = first_few(sorted(constant))
-        log.warning(f"IDs in --force-include dropped for no variance{where}: {names}")
+def _in_order(dropped: Counter[str], filters: list[str]) -> dict[str, int]:
+    """The readers' reasons that occur, then every filter."""
+    return {reason: dropped[reason] for reason in [*sorted(dropped.keys() - filters), *filters]}

@@ -77,13 +77,76 @@ def test_a_genome_settles_the_reference_allele(export, tmp_path):
     assert "not FASTA" in export(HITS, "vcf", "--fasta", tmp_path / "hits.tsv", code=2).stderr
 
 
+@pytest.mark.parametrize(
+    ("titles", "contigs", "expected"),
+    [
+        (["chr1", "chrX", "chrM"], ["1.0", "23", "26"], ["chr1", "chrX", "chrM"]),
+        (["1", "X", *map(str, range(2, 30))], ["23", "30"], ["23", "X"]),
+        (["NC_056054.1 Ovis aries chromosome 1, ARS-UI"], ["chr1"], ["NC_056054.1"]),
+    ],
+)
+def test_contigs_take_the_genomes_names(export, tool, tmp_path, titles, contigs, expected):
+    genome = tmp_path / "genome.fa"
+    genome.write_text("".join(f">{title}\nGGGG\n" for title in titles))
+    rows = [(contig, 2, f"v{n}", "G", "A", "", "", None, "") for n, contig in enumerate(contigs)]
+    for form, id_column in ("bed", 3), ("vcf", 2):
+        text = export(rows, form, "--fasta", genome).stdout
+        assert [row[0] for row in sorted(records(text), key=lambda r: r[id_column])] == expected
+    (tmp_path / "a.vcf").write_text(text)
+    command = [tool("bcftools"), "norm", "-f", genome, "-c", "e", tmp_path / "a.vcf"]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("form", ["bed", "vcf"])
+def test_codes_without_a_genome_are_warned_of_or_explained(export, form):
+    rows = [("30", 2, "v", "G", "A", "A", "", None, "")]
+    assert "30 for X" in export(rows, form).stderr
+    assert records(export(rows, form, "--autosomes", 29).stdout)[0][0] == "X"
+    assert not export(rows, form, "--autosomes", 38).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "values", "info"),
+    [
+        (
+            "r.signals.tsv",
+            "SIGNAL GROUP CHROM POS ID A1 A2 A1_FREQ MODEL P P_CONDITIONAL VARIANCE_EXPLAINED PVIM "
+            "SET_SIZE SET_START SET_END GENE GENES REF",
+            "1 all 1 150 v A G 0.2 additive 1e-9 1e-9 0.1 0.2 2 100 150 old old,other A",
+            "A1=A;GROUP=all;SIGNAL=1;GENE=new",
+        ),
+        (
+            "r.credible.tsv",
+            "SIGNAL GROUP CHROM POS ID A1 A2 PIP R2 GENE GENE_DIST REF",
+            "1 all 1 150 v A G 2.5e-02 0.9 old 0 A",
+            "A1=A;GROUP=all;SIGNAL=1;PIP=2.5e-02;GENE=new",
+        ),
+        (
+            "r.sumstats.tsv.gz",
+            "#CHROM POS ID A1 A2 A1_FREQ N GROUP P LOG10P REF",
+            "1 150 v A G 0.2 100 all 0.01 2 A",
+            "A1=A;GROUP=all;GENE=new",
+        ),
+    ],
+)
+def test_the_other_tables_of_a_run(cli, tmp_path, name, columns, values, info):
+    lines = [f"{line}\n".replace(" ", "\t").encode() for line in (columns, values)]
+    (tmp_path / name).write_bytes(b"".join(map(gzip.compress, lines) if "gz" in name else lines))
+    (tmp_path / "genes.bed").write_text("1\t99\t200\tnew\n")
+    annotated = cli("annotate", tmp_path / name, "--genes", tmp_path / "genes.bed").stdout
+    (tmp_path / "annotated").write_text(annotated)
+    vcf = cli("export", tmp_path / "annotated", "--format", "vcf").stdout
+    assert records(vcf) == [["1", "150", "v", "A", "G", ".", ".", info]]
+    assert cli("export", tmp_path / name, "--format", "bed").stdout == "1\t149\t150\tv\n"
+
+
 @given(st.lists(st.text("ACGT", max_size=12), min_size=1), st.integers(1, 9))
 def test_fasta_does_not_depend_on_its_blocks(monkeypatch, sequences, size):
     content = "".join(f">c{n} x>y\n{s[:5]}\n{s[5:]}\n" for n, s in enumerate(sequences)).encode()
     blocks = [content[start : start + size] for start in range(0, len(content), size)]
     monkeypatch.setattr(fasta, "read_blocks", lambda path: blocks)
     found = list(fasta.read_sequences("genome", lambda name: True))
-    assert found == [(f"c{n}", bases.encode()) for n, bases in enumerate(sequences)]
+    assert found == [(f"c{n} x>y", bases.encode()) for n, bases in enumerate(sequences)]
 
 
 def test_hostile_text_is_no_formula_and_bcftools_accepts_it(export, tool, tmp_path):

@@ -1,22 +1,35 @@
 import pytest
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.contigs import chromosome_filter, contig_sort_key, normalise_contig
+from mrfgwas.formats.chromosome_set import (
+    ChromosomeSet,
+    Traces,
+    chromosome_filter,
+    from_names,
+    infer_set,
+    match_contigs,
+)
+from mrfgwas.formats.contigs import contig_sort_key, listed_contigs
+
+
+def contigs(text):
+    return sorted(listed_contigs([text]), key=contig_sort_key)
 
 
 @pytest.mark.parametrize(
     ("normal", "spellings"),
     [
-        ("1", ["1", "chr1", "Chr01", "NC_000001.11", "NC_000067.6"]),
-        ("X", ["x", "chrX", "23", "NC_000023.10", "NC_000086.7"]),
+        ("1", ["1", "chr1", "Chr01", "1.0", "NC_000001.11", "NC_000067.6", "CM000663.2"]),
+        ("X", ["x", "chrX", "23", "23.0", "NC_000023.10", "NC_000086.7"]),
         ("MT", ["chrM", "26", "NC_012920.1"]),
         ("0", ["0", ".", "chr0"]),
         ("29", ["29"]),
+        ("1.5", ["1.5"]),
         ("SCAFFOLD_3", ["scaffold_3"]),
     ],
 )
 def test_spellings(normal, spellings):
-    assert {normalise_contig(name) for name in spellings} == {normal}
+    assert {ChromosomeSet(22).name(name) for name in spellings} == {normal}
 
 
 def test_order():
@@ -25,19 +38,83 @@ def test_order():
 
 
 @pytest.mark.parametrize(
-    ("asked", "contigs", "passed"),
+    ("present", "codes"),
+    [
+        ("1-22", {}),
+        ("1-26", {"23": "X", "24": "Y", "25": "XY", "26": "MT"}),
+        ("1-23,99", {"23": "X"}),
+        ("1-22,X,26", {"26": "MT"}),
+        ("1-26,X", {}),
+        ("1-28", {"27": "X", "28": "Y"}),
+        ("1-29", {}),
+        ("29,30", {"30": "X"}),
+        ("1-31,33", {"30": "X", "31": "Y", "33": "MT"}),
+        ("1-32", {"32": "X"}),
+        ("1-38", {}),
+        ("1-42", {"39": "X", "40": "Y", "41": "XY", "42": "MT"}),
+        ("1-28,Z", {}),
+        ("1-300", {}),
+    ],
+)
+def test_codes_from_names_alone(present, codes):
+    assert from_names(contigs(present)).codes_among(contigs(present)) == codes
+
+
+@pytest.mark.parametrize(
+    ("top", "traces", "autosomes"),
+    [
+        (26, {"26": Traces(last_position=44_000_000)}, 26),
+        (25, {"25": Traces(last_position=37_000_000)}, 25),
+        (25, {"25": Traces(last_position=2_600_000)}, 22),
+        (24, {"24": Traces(is_heterozygous=True)}, 24),
+        (31, {"30": Traces(in_males=True)}, 31),
+        (25, {"25": Traces(only_in_females=True)}, 24),
+        (20, {"20": Traces(only_in_females=True)}, 19),
+    ],
+)
+def test_positions_and_calls_overrule_the_usual_codes(top, traces, autosomes):
+    present = dict.fromkeys(contigs(f"1-{top}"), Traces())
+    assert infer_set(present | traces).autosomes == autosomes
+
+
+def test_x_among_roman_numerals_is_an_autosome():
+    assert from_names(["chrIX", "chrX", "chrXI"]).name("chrX") == "10"
+    assert from_names(["I", "II", "III", "IV", "V", "X"]).name("X") == "X"
+
+
+@pytest.mark.parametrize(
+    ("asked", "present", "passed"),
     [
         ([], ["1", "un"], ["1", "un"]),
         (["1-3,X"], ["chr2", "4", "23"], ["chr2", "23"]),
         (["chr1-chr2", "scaffold-7"], ["2", "7", "Scaffold-7"], ["2", "Scaffold-7"]),
+        (["23"], ["1", "X"], ["X"]),
+        (["1-29"], ["1", "X"], ["1"]),
         (["1-29"], ["23", "X"], ["23"]),
         (["X"], ["23", "29", "X"], ["X"]),
+        (["X"], ["23", "29", "30"], ["30"]),
+        (["30"], ["23", "29", "X"], ["X"]),
     ],
 )
-def test_filter(asked, contigs, passed):
-    assert list(filter(chromosome_filter(asked, contigs), contigs)) == passed
+def test_filter(asked, present, passed):
+    passes = chromosome_filter(listed_contigs(asked), from_names(present).name)
+    assert list(filter(passes, present)) == passed
+
+
+@pytest.mark.parametrize(
+    ("ours", "reference", "autosomes", "found"),
+    [
+        ("23,29", "1,X", None, [None, None]),
+        ("23,30", "1-29,X", None, ["23", "X"]),
+        ("23,X", "1-30", None, ["23", "30"]),
+        ("X,MT", "1-26", None, ["23", "26"]),
+        ("5", "1-4,X", 4, ["X"]),
+    ],
+)
+def test_matching_to_a_reference(ours, reference, autosomes, found):
+    assert list(match_contigs(contigs(ours), contigs(reference), autosomes).values()) == found
 
 
 def test_backward_range():
     with pytest.raises(InputError, match="Write it as 1-22"):
-        chromosome_filter(["22-1"])
+        listed_contigs(["22-1"])

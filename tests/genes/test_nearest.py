@@ -99,7 +99,8 @@ def test_other_builds(name, chrom, pos, gene):
     ("n_autosomes", "asked", "found"),
     [
         (22, ["23", "25", "chrM", "27"], ["X", "X", "MT", None]),
-        (19, ["20", "23", "19"], ["X", "X", "19"]),
+        (19, ["20", "23", "19"], ["X", "MT", "19"]),
+        (19, ["23", "19"], ["X", "19"]),
         (29, ["23", "30", "X"], ["23", "X", "X"]),
         (1, ["2", "23"], [None, "X"]),
     ],
@@ -107,7 +108,7 @@ def test_other_builds(name, chrom, pos, gene):
 def test_plink_codes_follow_the_species(tmp_path, n_autosomes, asked, found):
     contigs = [*range(1, n_autosomes + 1), "X", "MT"]
     genes = genes_of(tmp_path, [(f"chr{name}", 1, 9, name, "") for name in contigs])
-    assert [genes.contig_for(name) for name in asked] == found
+    assert list(genes.contigs_for(asked).values()) == found
 
 
 def test_variants_without_a_place_get_no_gene(human):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from mrfgwas.compute.parallel import spans
+from mrfgwas.formats.chromosome_set import ChromosomeSet
 from mrfgwas.formats.genotypes.source import VariantBlock
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.qc.stream import run_qc
@@ -20,16 +21,21 @@ class MemorySource:
         rows = np.arange(len(self.calls))
         usual = {"CHROM": "1", "POS": 1000 * (rows + 1), "ID": [f"v{row}" for row in rows]}
         usual |= {"A1": "A", "A2": "G", "REF": "", "INFO": np.nan, "UNCERTAIN": 0, "SKIP": ""}
+        usual |= {"FLAGGED": False}
         self.variants = pd.DataFrame(usual | columns)
         self.samples = pd.DataFrame({"SEX": np.broadcast_to(sex, n_samples)})
 
-    def first_variants(self):
-        return self.variants
+    def contig(self, name):
+        return ChromosomeSet(22).name(name)
+
+    def sex(self, sample_index):
+        return self.samples["SEX"].to_numpy()[sample_index]
 
     def blocks(self, sample_index):
         for rows in spans(len(self.calls), self.block):
             genotypes = PackedGenotypes.from_calls(self.calls[rows, sample_index])
-            yield VariantBlock(self.variants[rows].reset_index(drop=True), genotypes)
+            variants = self.variants[rows].reset_index(drop=True)
+            yield VariantBlock(variants, genotypes, self.sex(sample_index))
 
 
 @pytest.fixture

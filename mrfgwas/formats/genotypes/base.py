@@ -1,25 +1,29 @@
 """What the reader of each format offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from threading import Lock
 from types import ModuleType
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.formats.contigs import plain_contig
+from mrfgwas.formats.genotypes.calling import HAPLOID_BIT, N_DOUBTS, Asked, Decoded
+from mrfgwas.formats.genotypes.samples import MALE
 from mrfgwas.genotypes.columns import SiteColumns, Texts
-from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 
 MULTIALLELIC = "multiallelic"
 ONE_ALLELE = "no_alt"
 POLYPLOID = "polyploid"
+NO_GENOTYPES = "no_genotypes"
 
 FROM_PROBABILITIES = "computed from the probabilities, as IMPUTE's INFO"
 FROM_DOSAGES = "computed from the dosages, as MaCH's r2"
@@ -35,19 +39,22 @@ class FileSites(SiteColumns):
     info: Floats
     uncertain: Ints
     skip: Texts
+    flagged: Flags
+    haploid: Texts  # which samples have a haploid call, as packed bits; "" if none has
 
     @classmethod
     def describe(cls, chrom: Texts, pos: Ints, ids: Texts, a1: Texts, a2: Texts) -> Self:
         """Also marks the sites that have not two alleles."""
-        ref, skip = np.empty((2, len(pos)), dtype=object)
-        ref[:] = skip[:] = ""
+        ref, skip, haploid = np.empty((3, len(pos)), dtype=object)
+        ref[:] = skip[:] = haploid[:] = ""
         alleles = "".join(a1.tolist())  # one quick search spares most files a test of each site
         if "." in alleles:
             skip[(a1 == ".") & (a2 != ".")] = ONE_ALLELE
         if "," in alleles:
             skip[["," in allele for allele in a1]] = MULTIALLELIC
         info, uncertain = np.full(len(pos), np.nan), np.zeros(len(pos), dtype=np.int64)
-        return cls(chrom, pos, ids, a1, a2, ref, info, uncertain, skip)
+        flagged = np.zeros(len(pos), dtype=np.bool_)
+        return cls(chrom, pos, ids, a1, a2, ref, info, uncertain, skip, flagged, haploid)
 
     @classmethod
     def from_rows(cls, rows: Sequence[tuple[str, int, str, str, str]]) -> Self:
@@ -57,16 +64,68 @@ class FileSites(SiteColumns):
     def skipped(self) -> Flags:
         return self.skip.astype(np.bool_)
 
+    def runs(self) -> Iterator[tuple[str, slice]]:
+        """Each stretch of one contig."""
+        names, ends = self.chrom, [len(self)]
+        if names.tolist().count(names[0]) < len(names):
+            ends[:0] = (np.flatnonzero(names[1:] != names[:-1]) + 1).tolist()
+        return ((names[a], slice(a, b)) for a, b in zip([0, *ends], ends, strict=False))
+
     def frame(self) -> pd.DataFrame:
         """Text stays as objects: pandas would check every string to make a "str" column."""
         columns = {
             name.upper(): pd.Series(values, dtype=values.dtype, copy=False)
             for name, values in vars(self).items()
+            if name != "haploid"
         }
         return pd.DataFrame(columns, copy=False)
 
 
 Batch = tuple[FileSites, PackedGenotypes]
+
+
+class CallRules(NamedTuple):
+    min_posterior: float
+    min_depth: int | None
+    min_quality: int | None
+
+
+class Reading:
+    """One pass over one file: whose calls are wanted, and what decoders have noticed in them."""
+
+    def __init__(
+        self, columns: Ints, sex: Ints, rules: CallRules, contig: Callable[[str], str]
+    ) -> None:
+        self.columns, self._sex = columns, sex  # rising columns
+        self._limits = [np.nan if limit is None else float(limit) for limit in rules]
+        # Only males make it worth the search for what a number stands for.
+        self._contig = contig if (sex == MALE).any() else plain_contig
+        self.polyploid_samples = np.zeros(len(columns), dtype=np.bool_)
+        self.doubts = np.zeros(N_DOUBTS, dtype=np.int64)
+        self._lock = Lock()
+
+    def start(self, sites: FileSites) -> tuple[Asked, Decoded]:
+        on_x_or_y = np.empty(len(sites), dtype=np.bool_)
+        for name, rows in sites.runs():
+            on_x_or_y[rows] = self._contig(name) in ("X", "Y")
+        asked = Asked(self.columns, self._sex, on_x_or_y, *self._limits)
+        return asked, Decoded.empty(len(sites), len(self.columns))
+
+    def finish(self, sites: FileSites, decoded: Decoded) -> Batch:
+        """A score that the file states stands; the computed one fills the gaps."""
+        sites.skip[decoded.polyploid] = POLYPLOID
+        analysed, calls = ~sites.skipped(), decoded.calls
+        np.copyto(sites.info, decoded.info, where=np.isnan(sites.info) & analysed)
+        sites.uncertain[:] = decoded.uncertain * analysed
+        if calls.max(initial=0) >= HAPLOID_BIT:
+            patterns = np.packbits(calls >= HAPLOID_BIT, axis=1)
+            for row in np.flatnonzero(patterns.any(axis=1) & analysed):
+                sites.haploid[row] = patterns[row].tobytes()
+            calls &= MISSING
+        with self._lock:
+            self.polyploid_samples |= decoded.polyploid_samples
+            self.doubts += decoded.doubts
+        return sites, PackedGenotypes.from_calls(calls)
 
 
 class GenotypeFile(ABC):
@@ -77,6 +136,9 @@ class GenotypeFile(ABC):
     places: pd.DataFrame  # CHROM and POS of some variants
     is_surveyed = True  # whether `places` come from the whole file, or only from its start
     declared_contigs: Sequence[str] = ()  # by a header
+    declared_autosomes: int | None = None
+    has_filter_column = False
+    call_fields: Sequence[str] = ()  # the FORMAT keys that it uses or declares
     n_variants: int | None = None
     n_variants_guess: int
     score_origin: str | None = None  # where INFO comes from, in words for the log
@@ -84,21 +146,12 @@ class GenotypeFile(ABC):
     hides_ploidy = False  # its dosages do not tell a haploid 1 from a heterozygote
 
     @abstractmethod
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        """Stream all variants, with the calls of the samples in rising `columns`."""
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        """Stream all variants, with the calls of the chosen samples."""
 
 
 def variants_per_batch(n_samples: int) -> int:
     return max(1, _CALLS_DECODED_AT_ONCE // max(n_samples, 128))
-
-
-def finish_batch(sites: FileSites, decoded: Decoded) -> Batch:
-    """A score that the file states stands; the computed one fills the gaps."""
-    sites.skip[decoded.polyploid] = POLYPLOID
-    analysed = ~sites.skipped()
-    np.copyto(sites.info, decoded.info, where=np.isnan(sites.info) & analysed)
-    sites.uncertain[:] = decoded.uncertain * analysed
-    return sites, PackedGenotypes.from_calls(decoded.calls)
 
 
 def import_reader(library: str, purpose: str, path: Path) -> ModuleType:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import zstandard
 
-from mrfgwas.compute.arrays import Ints
 from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import oxford
@@ -20,10 +19,10 @@ from mrfgwas.formats.genotypes.base import (
     Batch,
     FileSites,
     GenotypeFile,
+    Reading,
     variants_per_batch,
 )
 from mrfgwas.formats.genotypes.bgen_blocks import FIXED_BYTES, LARGEST_PLOIDY, read_blocks
-from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.samples import from_names
 from mrfgwas.formats.genotypes.streams import damaged, opened
 
@@ -74,11 +73,10 @@ class BgenFile(GenotypeFile):
         path: Path,
         sample_file: Path | None,
         samples: pd.DataFrame | None,
-        threshold: float,
         ref: str,
     ) -> None:
         self.files = [path, sample_file] if sample_file else [path]
-        self._threshold, self._ref_allele = threshold, ref
+        self._ref_allele = ref
         with opened(path) as file:
             names = self._read_header(_Cursor(file, path))
         if samples is None and names is None:
@@ -88,8 +86,8 @@ class BgenFile(GenotypeFile):
         self.places = self._read_sites(next(self._batches())).frame()[["CHROM", "POS"]]
         self.is_surveyed = len(self.places) == self.n_variants
 
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        return thread_map(partial(self._decode, columns), self._batches())
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        return thread_map(partial(self._decode, reading), self._batches())
 
     def _read_header(self, cursor: _Cursor) -> list[str] | None:
         path, size = self.files[0], cursor.n_left
@@ -149,8 +147,9 @@ class BgenFile(GenotypeFile):
         site = chrom, pos.astype(np.int64), rsids, others, first, second
         return oxford.describe(self.files[0], *site, self._ref_allele)
 
-    def _decode(self, columns: Ints, records: list[_Record]) -> Batch:
-        sites, decoded = self._read_sites(records), Decoded.empty(len(records), len(columns))
+    def _decode(self, reading: Reading, records: list[_Record]) -> Batch:
+        sites = self._read_sites(records)
+        asked, decoded = reading.start(sites)
         zstd = zstandard.ZstdDecompressor() if self._compression == _ZSTD else None
         blocks = [
             b"" if skipped else self._unpack(record, zstd)
@@ -159,9 +158,9 @@ class BgenFile(GenotypeFile):
         data = np.frombuffer(b"".join(blocks), dtype=np.uint8)
         bounds = np.cumsum([0, *map(len, blocks)])
         shape = self._layout, self._n_samples
-        if (row := read_blocks(data, bounds, *shape, columns, self._threshold, decoded)) >= 0:
+        if (row := read_blocks(data, bounds, *shape, asked, decoded)) >= 0:
             raise self._unreadable(records[row])
-        return oxford.finish(sites, decoded, self._ref_allele)
+        return oxford.with_a1_counted(reading.finish(sites, decoded), self._ref_allele)
 
     def _unpack(
         self, record: _Record, zstd: zstandard.ZstdDecompressor | None

@@ -5,10 +5,14 @@ import numpy as np
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
 from mrfgwas.compute.jit import inline_kernel, kernel
 from mrfgwas.formats.genotypes.calling import (
+    DIPLOID,
+    HAPLOID,
+    Asked,
     Decoded,
     from_haplotypes,
     is_share,
     judge,
+    keep_chosen,
     new_evidence,
     put,
 )
@@ -26,8 +30,7 @@ def read_blocks(
     bounds: Ints,
     layout: int,
     n_samples: int,
-    columns: Ints,
-    threshold: float,
+    asked: Asked,
     out: Decoded,
 ) -> int:
     """Return the first row whose block is invalid, or -1. An empty block is passed over."""
@@ -40,9 +43,12 @@ def read_blocks(
         if ploidy == _INVALID:
             return row
         if ploidy > 2:
-            out.polyploid[row] = True
-        else:
-            judge(evidence, columns, threshold, np.False_, out, row)
+            for slot, sample in enumerate(asked.columns):
+                stated = block[_PLOIDIES_AT + sample]
+                if 2 < stated < _MISSING_FLAG:
+                    out.polyploid[row] = out.polyploid_samples[slot] = True
+        keep_chosen(evidence, asked.columns)
+        judge(evidence, asked, np.False_, out, row)
     return -1
 
 
@@ -61,7 +67,7 @@ def _read_layout1(block: Bytes, evidence: Floats) -> int:
         p1 = _two_bytes(block, 6 * sample + 2) / 32768
         p2 = _two_bytes(block, 6 * sample + 4) / 32768
         valid &= is_share(max(p0, p1, p2))
-        put(evidence, sample, p0, p1, p2, False)
+        put(evidence, sample, p0, p1, p2, DIPLOID)
     return 2 if valid else _INVALID
 
 
@@ -85,9 +91,7 @@ def _read_layout2(block: Bytes, evidence: Floats) -> int:
         or len(values) != (n_values * n_bits + 7) // 8
     ):
         return _INVALID
-    if most > 2:
-        return most
-    if n_values == 2 * n_samples and not phased and n_bits in (8, 16):
+    if most == 2 and n_values == 2 * n_samples and not phased and n_bits in (8, 16):
         valid = _read_whole_bytes(values, ploidies, n_bits, evidence)
     else:
         valid = _read_any_bits(values, ploidies, n_bits, phased == 1, evidence)
@@ -108,7 +112,7 @@ def _read_whole_bytes(values: Bytes, ploidies: Bytes, n_bits: int, evidence: Flo
         third = np.float32(np.int32(whole - first - second)) * scale
         valid &= bool(third >= 0)
         p0, p1 = np.float32(np.int32(first)) * scale, np.float32(np.int32(second)) * scale
-        put(evidence, sample, p0, p1, third, False)
+        put(evidence, sample, p0, p1, third, DIPLOID)
     return valid
 
 
@@ -120,7 +124,7 @@ def _read_any_bits(
     for sample in range(len(ploidies)):
         ploidy = int(ploidies[sample]) & LARGEST_PLOIDY
         p0 = p1 = p2 = 0.0
-        if ploidy and ploidies[sample] < _MISSING_FLAG:
+        if 0 < ploidy <= 2 and ploidies[sample] < _MISSING_FLAG:
             first = _bits_at(values, bit, n_bits)
             second = _bits_at(values, bit + n_bits, n_bits) if ploidy == 2 else 0
             if ploidy == 2 and phased:  # each is the chance of the first allele
@@ -129,7 +133,7 @@ def _read_any_bits(
                 return False
             else:
                 p0, p1, p2 = first / whole, second / whole, (whole - first - second) / whole
-        put(evidence, sample, p0, p1, p2, ploidy == 1)
+        put(evidence, sample, p0, p1, p2, HAPLOID if ploidy == 1 else DIPLOID)
         bit += ploidy * n_bits
     return True
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.base import FileSites
 from mrfgwas.formats.genotypes.lines import Fields, read_below_header
-from mrfgwas.formats.genotypes.vcf_sites import score_key, stated_scores
+from mrfgwas.formats.genotypes.vcf_sites import SiteHeader, read_filters
 from mrfgwas.formats.text import scan
 
 _BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
@@ -26,6 +26,7 @@ class VariantList:
         first = next(chunks, None)
         if first is None:
             raise InputError("the file lists no variants. Is it cut short?", path)
+        self.header = SiteHeader(header)
         self.has_header = bool(header) and header[-1].startswith("#CHROM")
         self._separator = scan.WHITE_SPACE
         if self.has_header:
@@ -37,6 +38,7 @@ class VariantList:
         if absent := [name for name in _NEEDED if name not in self._names]:
             raise InputError(f"the header lacks {', '.join(absent)}. Correct it.", path)
         self._chrom, self._id, self._pos, self._a1, self._a2 = map(self._names.index, _NEEDED)
+        self.has_filter_column = "FILTER" in self._names
         self.score_key: str | None = None
         self.n_variants, self.places = self._survey()
 
@@ -51,7 +53,9 @@ class VariantList:
             if self.has_header:
                 sites.ref[:] = sites.a2
             if "INFO" in self._names:
-                sites.info[:] = stated_scores(fields, self._names.index("INFO"))
+                self.header.read_info(fields, self._names.index("INFO"), sites)
+            if self.has_filter_column:
+                read_filters(fields, self._names.index("FILTER"), sites)
             size = -(-len(sites) // -(-len(sites) // most))  # even parts, with no small remainder
             yield from (sites[start : start + size] for start in range(0, len(sites), size))
 
@@ -60,16 +64,18 @@ class VariantList:
             yield lines.split(len(self._names), self._separator)
 
     def _survey(self) -> tuple[int, pd.DataFrame]:
-        """Count the variants, and keep some places, with the first and last of each contig."""
+        """Count the variants, and keep some places by row, with each contig's first and last."""
         stride = 1 + self.path.stat().st_size // _BYTES_KEPT_WHOLE
-        count, chrom, pos = 0, [], []
+        count, rows, chrom, pos = 0, [], [], []
         for fields in self._chunks():
             kept = np.zeros(len(fields.lines), dtype=np.bool_)
             firsts = fields.run_starts(self._chrom)
             kept[::stride] = kept[firsts] = kept[firsts - 1] = True
+            rows.append(count + np.flatnonzero(kept))
             count += len(kept)
             chrom.append(fields.repeated_texts(self._chrom)[kept])
             pos.append(fields.positions(self._pos)[kept])
             if "INFO" in self._names and not self.score_key:
-                self.score_key = score_key(fields, self._names.index("INFO"))
-        return count, pd.DataFrame({"CHROM": np.concatenate(chrom), "POS": np.concatenate(pos)})
+                self.score_key = self.header.score_key(fields, self._names.index("INFO"))
+        places = {"CHROM": np.concatenate(chrom), "POS": np.concatenate(pos)}
+        return count, pd.DataFrame(places, np.concatenate(rows))

@@ -1,8 +1,8 @@
 """From probabilities or dosages to calls and INFO: one rule for every format.
 
 A decoder describes one variant in an `evidence` array of shape (4, n_samples). Its first three
-rows hold the probabilities of 0, 1 and 2 copies of A1, all zero for a missing call; the last is 1
-for a haploid sample, whose one allele counts twice.
+rows hold the probabilities of 0, 1 and 2 copies of A1, all zero for a missing call. The last holds
+`DIPLOID`, `HAPLOID` (the one allele counts twice) or, until that is settled, `UNSTATED`.
 """
 
 from typing import NamedTuple, Self, TypeAlias
@@ -11,26 +11,49 @@ import numpy as np
 
 from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.compute.jit import fast_kernel, inline_kernel, kernel
+from mrfgwas.formats.genotypes.samples import FEMALE, MALE
 from mrfgwas.genotypes.matrix import MISSING
 
 Share: TypeAlias = float | np.float32
 
 # What a cell can hold, from the most to the least informative.
 PROBABILITIES, HAPLOTYPE_DOSAGES, DOSAGE, HARD_CALL = range(4)
-FORMAT_KEYS = ("GP", "HDS", "DS", "GT")
+DEPTH, QUALITY, CALL_FILTER = range(4, 7)  # and what it can say of its call
+FORMAT_KEYS = ("GP", "HDS", "DS", "GT", "DP", "GQ", "FT")
+
+DIPLOID, HAPLOID, UNSTATED = range(3)
+HAPLOID_BIT = 4  # added to a decoded call
+
+# What `screen_calls` counts. It makes the first three missing.
+LOW_DEPTH, LOW_QUALITY, NO_READS, NO_READS_KEPT, FAILED_FILTER = range(5)
+N_DOUBTS = 5
 
 ROUNDING = 0.011  # how far above its bound a value written with two decimals may lie
 _SLACK = 1e-6  # 0.9 must pass a threshold of 0.9 in single precision too
-_HAPLOID = 3
+_LOST_MASS = 0.02  # more than three values with two decimals can lose by rounding
+_PLOIDY = 3
+
+
+class Asked(NamedTuple):
+    """What a decoder is told about a batch of variants."""
+
+    columns: Ints  # the chosen samples, rising
+    sex: Ints  # of each of them
+    on_x_or_y: Flags  # of each variant
+    threshold: float
+    min_depth: float  # NaN where none is given
+    min_quality: float
 
 
 class Decoded(NamedTuple):
     """What a decoder fills in for a batch of variants."""
 
-    calls: Bytes  # (n_variants, n_chosen)
+    calls: Bytes  # (n_variants, n_chosen), with `HAPLOID_BIT`
     info: Floats  # computed; NaN where there are only hard calls
     uncertain: Ints
     polyploid: Flags
+    polyploid_samples: Flags
+    doubts: Ints  # in the whole batch
 
     @classmethod
     def empty(cls, n_variants: int, n_chosen: int) -> Self:
@@ -39,6 +62,8 @@ class Decoded(NamedTuple):
             np.full(n_variants, np.nan),
             np.zeros(n_variants, dtype=np.int64),
             np.zeros(n_variants, dtype=np.bool_),
+            np.zeros(n_chosen, dtype=np.bool_),
+            np.zeros(N_DOUBTS, dtype=np.int64),
         )
 
 
@@ -48,10 +73,10 @@ def new_evidence(n_samples: int) -> Floats:
 
 
 @inline_kernel
-def put(evidence: Floats, sample: int, p0: Share, p1: Share, p2: Share, haploid: bool) -> None:
+def put(evidence: Floats, sample: int, p0: Share, p1: Share, p2: Share, ploidy: int) -> None:
     column = np.uint64(sample)
     evidence[0, column], evidence[1, column], evidence[2, column] = p0, p1, p2
-    evidence[_HAPLOID, column] = haploid
+    evidence[_PLOIDY, column] = ploidy
 
 
 @inline_kernel
@@ -74,45 +99,131 @@ def is_share(value: float) -> bool:
 
 @inline_kernel
 def interpret(
-    kind: int, a: float, b: float, c: float, ploidy: int
-) -> tuple[float, float, float, bool]:
-    """Three probabilities and "is haploid" from a VCF field's values. NaN first if invalid.
+    kind: int, a: float, b: float, c: float, n_alleles: int
+) -> tuple[float, float, float, int]:
+    """Three probabilities and the ploidy from a VCF field's values. NaN first if invalid.
 
-    Values that the field lacks are NaN. `ploidy` is that of the sample's GT, or 0 without one.
+    Values that the field lacks are NaN. `n_alleles` is that of the sample's GT, or 0 if it has
+    none or only ".".
     """
     if kind == PROBABILITIES:
         if is_share(a) and is_share(b) and is_share(c):
-            return a, b, c, ploidy == 1
-        if is_share(a) and is_share(b) and np.isnan(c) and ploidy < 2:
-            return a, 0.0, b, True
+            return a, b, c, HAPLOID if n_alleles == 1 else DIPLOID
+        if is_share(a) and is_share(b) and np.isnan(c) and n_alleles < 2:
+            return a, 0.0, b, HAPLOID
     elif kind == HAPLOTYPE_DOSAGES and is_share(a) and is_share(b) and np.isnan(c):
         p0, p1, p2 = from_haplotypes(a, b)
-        return p0, p1, p2, False
-    elif kind == HAPLOTYPE_DOSAGES or ploidy == 1:
+        return p0, p1, p2, DIPLOID
+    elif kind == HAPLOTYPE_DOSAGES or n_alleles == 1:
         if is_share(a) and np.isnan(b):
-            return 1 - a, 0.0, a, True
+            return 1 - a, 0.0, a, HAPLOID
     elif is_share(a / 2) and np.isnan(b):
         p0, p1, p2 = from_dosage(min(a, 2.0))
-        return p0, p1, p2, False
-    return np.nan, 0.0, 0.0, False
+        return p0, p1, p2, DIPLOID if n_alleles else UNSTATED
+    return np.nan, 0.0, 0.0, DIPLOID
+
+
+@inline_kernel
+def has_lost_mass(p0: float, p1: float, p2: float) -> bool:
+    return p0 + p1 + p2 < 1 - _LOST_MASS
+
+
+@inline_kernel
+def with_lost_mass(
+    p0: float, p1: float, p2: float, ploidy: int, call: int, dosage: float
+) -> tuple[float, float]:
+    """The chances of 0 and 1 copies, where the split of a site has cut genotypes out of GP.
+
+    Those held another ALT, and so at most one copy of this one. DS, or else GT, tells which.
+    """
+    lost = 1 - p0 - p1 - p2
+    if call == MISSING and (np.isnan(dosage) or lost == 1):
+        return p0, p1
+    copies = float(call) if np.isnan(dosage) else dosage
+    with_one = 0.0 if ploidy == HAPLOID else min(max(copies - p1 - 2 * p2, 0.0), lost)
+    return p0 + lost - with_one, p1 + with_one
 
 
 @kernel
-def judge(
-    evidence: Floats,
-    columns: Ints,
-    threshold: float,
-    from_dosages: np.bool_,
-    out: Decoded,
-    row: int,
-) -> None:
-    """Fill one row of `out` for the samples in rising `columns`. This overwrites `evidence`."""
+def settle_ploidy(evidence: Floats, sex: Ints, on_x_or_y: bool) -> None:
+    """Decide whose DS runs from 0 to 1, among the cells that have no GT or only ".".
+
+    By the specification "." is haploid, but many programs write it for any missing call.
+    """
+    shows_haploid = shows_diploid = has_diploid_male = passes_one = False
+    for sample in range(len(sex)):
+        ploidy, p2 = evidence[_PLOIDY, sample], evidence[2, sample]
+        is_diploid = (ploidy == DIPLOID) & (evidence[0, sample] + evidence[1, sample] + p2 > 0)
+        is_above_one = (ploidy == UNSTATED) & (p2 > ROUNDING)
+        shows_haploid |= ploidy == HAPLOID
+        shows_diploid |= is_diploid
+        has_diploid_male |= (sex[sample] == MALE) & (is_diploid | is_above_one)
+        passes_one |= (sex[sample] != FEMALE) & is_above_one
+    everyone = shows_haploid and not shows_diploid
+    males = shows_haploid or (on_x_or_y and not has_diploid_male)
+    unsexed = shows_haploid or (males and shows_diploid and not passes_one)
+    for sample in range(len(sex)):
+        if evidence[_PLOIDY, sample] == UNSTATED:
+            evidence[_PLOIDY, sample] = DIPLOID
+            may_be = males if sex[sample] == MALE else everyone if sex[sample] else unsexed
+            if may_be and evidence[2, sample] <= ROUNDING:
+                dosage = evidence[1, sample] + evidence[2, sample]
+                put(evidence, sample, np.float32(1) - dosage, np.float32(0), dosage, HAPLOID)
+
+
+@kernel
+def screen_calls(remarks: Floats, is_hard: bool, asked: Asked, out: Decoded, row: int) -> None:
+    """Drop a row's calls for their DP or GQ, and count the doubtful ones.
+
+    `remarks` holds each sample's DP, its GQ (NaN if absent), and whether its FT is a failure.
+    """
+    calls = out.calls[row]
+    for sample in range(len(calls)):
+        depth, quality = remarks[0, sample], remarks[1, sample]
+        if calls[sample] & MISSING == MISSING:
+            continue
+        if depth < asked.min_depth:
+            doubt = LOW_DEPTH
+        elif quality < asked.min_quality:
+            doubt = LOW_QUALITY
+        elif depth == 0 and is_hard and np.isnan(asked.min_depth):
+            doubt = NO_READS if quality == 0 else NO_READS_KEPT
+        elif remarks[2, sample]:
+            doubt = FAILED_FILTER
+        else:
+            continue
+        out.doubts[doubt] += 1
+        if doubt <= NO_READS:
+            calls[sample] = MISSING
+
+
+@kernel
+def keep_chosen(evidence: Floats, columns: Ints) -> None:
+    """Move the chosen samples' evidence to the front."""
     if len(columns) < evidence.shape[1]:
         for kind in range(4):
             for sample in range(len(columns)):
                 evidence[kind, sample] = evidence[kind, np.uint64(columns[sample])]
-    out.uncertain[row] = _call(evidence, np.float32(threshold - _SLACK), out.calls[row])
-    out.info[row] = _score(evidence, len(columns), from_dosages)
+
+
+@kernel
+def judge(evidence: Floats, asked: Asked, from_dosages: np.bool_, out: Decoded, row: int) -> None:
+    """Fill one row of `out` from the evidence of the chosen samples."""
+    out.uncertain[row] = _call(evidence, np.float32(asked.threshold - _SLACK), out.calls[row])
+    if asked.on_x_or_y[row]:
+        _find_haploid_males(evidence, asked.sex)
+    out.info[row] = _score(evidence, len(asked.sex), from_dosages)
+
+
+@kernel
+def _find_haploid_males(evidence: Floats, sex: Ints) -> None:
+    """Files that cannot state a ploidy write haploid males as diploids, never heterozygous."""
+    for sample in range(len(sex)):
+        if sex[sample] == MALE and evidence[1, sample] > ROUNDING:
+            return
+    for sample in range(len(sex)):
+        if sex[sample] == MALE:
+            evidence[_PLOIDY, sample] = HAPLOID
 
 
 @kernel
@@ -124,7 +235,8 @@ def _call(evidence: Floats, least: np.float32, calls: Bytes) -> int:
         is0 = (p0 > p1) & (p0 > p2) & (p0 >= least)
         is1 = (p1 > p0) & (p1 > p2) & (p1 >= least)
         is2 = (p2 > p0) & (p2 > p1) & (p2 >= least)
-        calls[sample] = MISSING - 3 * is0 - 2 * is1 - is2
+        is_haploid = (evidence[_PLOIDY, sample] == HAPLOID) & (is0 | is2)
+        calls[sample] = MISSING - 3 * is0 - 2 * is1 - is2 + HAPLOID_BIT * is_haploid
         n_uncertain += (p0 + p1 + p2 > 0) & ~(is0 | is1 | is2)
     return n_uncertain
 
@@ -140,7 +252,7 @@ def _score(evidence: Floats, n_samples: int, from_dosages: np.bool_) -> float:
         scale = called / (mass + (np.float32(1) - called))
         dosage = np.float64((p1 + p2 + p2) * scale)
         n_called += np.float64(called)
-        n_haploid += called * evidence[_HAPLOID, sample]
+        n_haploid += called * evidence[_PLOIDY, sample]
         total += dosage
         squares += dosage * dosage
         doubt += (p1 * (p0 + p2) + np.float32(4) * p0 * p2) * scale * scale
@@ -154,12 +266,17 @@ def _score(evidence: Floats, n_samples: int, from_dosages: np.bool_) -> float:
 
 
 @kernel
-def judge_dosages(dosages: Floats, threshold: float, out: Decoded) -> None:
-    """Fill `out` from dosages of 0 to 2, of the same shape. A negative one is missing."""
-    evidence, columns = new_evidence(dosages.shape[1]), np.arange(dosages.shape[1])
+def judge_dosages(dosages: Floats, asked: Asked, out: Decoded) -> None:
+    """Fill `out` from PLINK 2's dosages: 0 to 2, for haploid males too, or negative if missing."""
+    evidence = new_evidence(dosages.shape[1])
     for row in range(len(dosages)):
-        for sample in range(len(columns)):
+        for sample in range(dosages.shape[1]):
             p0, p1, p2 = from_dosage(dosages[row, sample])
             called = dosages[row, sample] >= 0
-            put(evidence, sample, p0 * called, p1 * called, p2 * called, False)
-        judge(evidence, columns, threshold, np.True_, out, row)
+            put(evidence, sample, p0 * called, p1 * called, p2 * called, DIPLOID)
+        if asked.on_x_or_y[row]:
+            for sample in range(dosages.shape[1]):
+                share = dosages[row, sample] / 2
+                if asked.sex[sample] == MALE and share >= 0:
+                    put(evidence, sample, 1 - share, 0.0, share, HAPLOID)
+        judge(evidence, asked, np.True_, out, row)

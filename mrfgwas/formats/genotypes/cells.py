@@ -8,20 +8,35 @@ import numpy as np
 from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
 from mrfgwas.compute.jit import inline_kernel, kernel
 from mrfgwas.formats.genotypes.calling import (
+    CALL_FILTER,
+    DEPTH,
+    DIPLOID,
+    DOSAGE,
+    HAPLOID,
+    HAPLOID_BIT,
     HARD_CALL,
     PROBABILITIES,
+    QUALITY,
+    UNSTATED,
+    Asked,
     Decoded,
     from_dosage,
+    has_lost_mass,
     interpret,
     is_share,
     judge,
+    keep_chosen,
     new_evidence,
     put,
+    screen_calls,
+    settle_ploidy,
+    with_lost_mass,
 )
 from mrfgwas.formats.text.scan import (
     BAR,
     COLON,
     COMMA,
+    PLUS,
     POINT,
     SLASH,
     SPACE,
@@ -33,8 +48,9 @@ from mrfgwas.formats.text.scan import (
 )
 from mrfgwas.genotypes.matrix import MISSING
 
-_INVALID = 4  # in place of a call
+_INVALID = 8  # in place of a call
 _SMALL_N, _SMALL_A = b"na"  # "| 32" makes a capital letter small
+_PASS = tuple(b"PASS")
 
 
 @kernel
@@ -45,26 +61,42 @@ def read_vcf_cells(
     places: Ints,
     skipped: Flags,
     n_samples: int,
-    columns: Ints,
-    threshold: float,
+    asked: Asked,
     out: Decoded,
 ) -> tuple[int, int]:
-    """`places` gives, for each line, the place in FORMAT of each of `FORMAT_KEYS`, or -1."""
-    evidence, calls = new_evidence(n_samples), np.empty(n_samples, dtype=np.uint8)
+    """`places` gives, for each line, the place in FORMAT of each of `FORMAT_KEYS`, or -1.
+
+    The cells of samples that are not chosen are only counted.
+    """
+    n_chosen = len(asked.columns)
+    evidence, remarks = new_evidence(n_chosen), np.empty((3, n_chosen), dtype=np.float32)
+    slots = np.full(n_samples, -1)
+    for slot in range(n_chosen):
+        slots[asked.columns[slot]] = slot
+    has_limits = asked.min_depth > 0 or asked.min_quality > 0
     for row in range(len(starts)):
         start, end, place = starts[row], ends[row], places[row]
+        is_hard, polyploid = max(place[0], place[1], place[2]) < 0, out.polyploid_samples
         if skipped[row]:
-            fault, ploidy = _count_cells(text, start, end, n_samples), 0
-        elif max(place[0], place[1], place[2]) < 0:
-            fault, ploidy = _read_hard_calls(bare(text), start, end, place[HARD_CALL], calls)
-            for sample in range(len(columns)):
-                out.calls[row, sample] = calls[np.uint64(columns[sample])]
+            fault, most = _count_cells(text, start, end, n_samples), 0
+        elif is_hard:
+            fault, most = _read_hard_calls(
+                bare(text), start, end, place[HARD_CALL], slots, out.calls[row], polyploid
+            )
         else:
-            fault, ploidy = _read_imputed(bare(text), start, end, place, evidence)
-            judge(evidence, columns, threshold, place[PROBABILITIES] < 0, out, row)
+            fault, most, is_unstated = _read_imputed(
+                bare(text), start, end, place, slots, evidence, polyploid
+            )
+            if is_unstated:
+                settle_ploidy(evidence, asked.sex, asked.on_x_or_y[row])
+            judge(evidence, asked, place[PROBABILITIES] < 0, out, row)
         if fault >= 0:
             return row, fault
-        out.polyploid[row] = ploidy > 2
+        out.polyploid[row] = most > 2
+        has_remarks = has_limits or place[CALL_FILTER] >= 0 or (is_hard and place[DEPTH] >= 0)
+        if has_remarks and not skipped[row]:
+            _read_remarks(bare(text), start, place, slots, remarks)
+            screen_calls(remarks, is_hard, asked, out, row)
     return -1, -1
 
 
@@ -77,48 +109,100 @@ def _count_cells(text: Bytes, at: int, end: int, n_samples: int) -> int:
 
 
 @kernel
-def _read_hard_calls(text: Bytes, at: int, end: int, place: int, calls: Bytes) -> tuple[int, int]:
-    """Return the sample at fault or -1, and the largest ploidy."""
+def _read_hard_calls(
+    text: Bytes, at: int, end: int, place: int, slots: Ints, calls: Bytes, polyploid: Flags
+) -> tuple[int, int]:
+    """Return the sample at fault or -1, and the most alleles in a call."""
     most = 0
-    for sample in range(len(calls)):
+    for sample in range(len(slots)):
         if at >= end:
             return sample, most
-        call, ploidy, at = _read_call(text, _find_field(text, at, place))
-        if call == _INVALID:
-            return sample, most
-        calls[sample], most = call, max(most, ploidy)
+        if slots[sample] >= 0:
+            call, n_alleles, at = _read_call(text, _find_field(text, at, place))
+            if call == _INVALID:
+                return sample, most
+            calls[np.uint64(slots[sample])] = call + HAPLOID_BIT * (n_alleles == 1)
+            if n_alleles > 2:
+                polyploid[slots[sample]], most = True, n_alleles
         at = _cell_end(text, at) + 1
-    return -1 if at > end else len(calls) - 1, most
+    return -1 if at > end else len(slots) - 1, most
 
 
 @kernel
 def _read_imputed(
-    text: Bytes, at: int, end: int, places: Ints, evidence: Floats
-) -> tuple[int, int]:
-    """As `_read_hard_calls`. Each cell gives the most informative field that it has."""
-    n_samples, most = evidence.shape[1], 0
-    for sample in range(n_samples):
+    text: Bytes, at: int, end: int, places: Ints, slots: Ints, evidence: Floats, polyploid: Flags
+) -> tuple[int, int, bool]:
+    """As `_read_hard_calls`, and whether any ploidy is `UNSTATED`.
+
+    Each cell gives the most informative field that it has.
+    """
+    most, is_unstated = 0, False
+    for sample in range(len(slots)):
         if at >= end:
-            return sample, most
-        call, ploidy, stop = MISSING, 0, at
+            return sample, most, False
+        if slots[sample] < 0:
+            at = _cell_end(text, at) + 1
+            continue
+        call, n_alleles, stop = MISSING, 0, at
         if places[HARD_CALL] >= 0:
-            call, ploidy, stop = _read_call(text, _find_field(text, at, places[HARD_CALL]))
+            call, n_alleles, stop = _read_call(text, _find_field(text, at, places[HARD_CALL]))
         p0, p1, p2 = from_dosage(float(call)) if call < MISSING else (0.0, 0.0, 0.0)
-        haploid = ploidy == 1
+        ploidy = HAPLOID if n_alleles == 1 else DIPLOID
         for kind in range(HARD_CALL):
-            if places[kind] < 0 or ploidy > 2:
+            if places[kind] < 0 or n_alleles > 2:
                 continue
             a, b, c, stop = _read_values(text, _find_field(text, at, places[kind]))
             if not _ends_field(byte_at(text, stop)):
-                return sample, most
+                return sample, most, False
             if not np.isnan(a):
-                p0, p1, p2, haploid = interpret(kind, a, b, c, ploidy)
+                p0, p1, p2, ploidy = interpret(kind, a, b, c, n_alleles)
+                if has_lost_mass(p0, p1, p2):
+                    dosage = _number_in_cell(text, at, places[DOSAGE])
+                    p0, p1 = with_lost_mass(p0, p1, p2, ploidy, call, dosage)
                 break
         if call == _INVALID or np.isnan(p0):
-            return sample, most
-        put(evidence, sample, p0, p1, p2, haploid)
-        at, most = _cell_end(text, stop) + 1, max(most, ploidy)
-    return -1 if at > end else n_samples - 1, most
+            return sample, most, False
+        put(evidence, slots[sample], p0, p1, p2, ploidy)
+        if n_alleles > 2:
+            polyploid[slots[sample]], most = True, n_alleles
+        at, is_unstated = _cell_end(text, stop) + 1, is_unstated | (ploidy == UNSTATED)
+    return -1 if at > end else len(slots) - 1, most, is_unstated
+
+
+@kernel
+def _read_remarks(text: Bytes, at: int, places: Ints, slots: Ints, remarks: Floats) -> None:
+    """Fill `remarks` for `screen_calls`, from a line that is known to have all its cells."""
+    depth_at, quality_at, filter_at = places[DEPTH], places[QUALITY], places[CALL_FILTER]
+    last = max(depth_at, quality_at, filter_at)
+    for slot in slots:
+        if slot >= 0:
+            depth, quality, has_failed = np.nan, np.nan, False
+            for place in range(last + 1):
+                if place == depth_at:
+                    depth, at = _read_value(text, at)
+                elif place == quality_at:
+                    quality, at = _read_value(text, at)
+                elif place == filter_at:
+                    has_failed = _is_failure(text, at)
+                at = _find_field(text, at, 1)
+            remarks[0, slot], remarks[1, slot], remarks[2, slot] = depth, quality, has_failed
+        at = _cell_end(text, at) + 1
+
+
+@inline_kernel
+def _is_failure(text: Bytes, at: int) -> bool:
+    if _ends_field(byte_at(text, at)) or byte_at(text, at) == POINT:
+        return False
+    for letter in _PASS:
+        if byte_at(text, at) != letter:
+            return True
+        at += 1
+    return not _ends_field(byte_at(text, at))
+
+
+@kernel
+def _number_in_cell(text: Bytes, at: int, place: int) -> float:
+    return _read_value(text, _find_field(text, at, place))[0] if place >= 0 else np.nan
 
 
 @inline_kernel
@@ -183,7 +267,10 @@ def _read_value(text: Bytes, at: int) -> tuple[float, int]:
     """A number, or NaN for ".", "NA" and "nan"."""
     value, stop = read_number(text, at)
     if stop == at:
-        if byte_at(text, at) == POINT:
+        if byte_at(text, at) == PLUS:
+            value, stop = read_number(text, at + 1)
+            stop = at if np.isnan(value) else stop
+        elif byte_at(text, at) == POINT:
             stop += 1
         elif byte_at(text, at) | 32 == _SMALL_N and byte_at(text, at + 1) | 32 == _SMALL_A:
             stop += 3 if byte_at(text, at + 2) | 32 == _SMALL_N else 2
@@ -196,8 +283,7 @@ def read_gen_cells(
     starts: Ints,
     ends: Ints,
     n_samples: int,
-    columns: Ints,
-    threshold: float,
+    asked: Asked,
     out: Decoded,
 ) -> tuple[int, int]:
     """Each line holds, from its start, three probabilities a sample."""
@@ -210,10 +296,11 @@ def read_gen_cells(
             p2, at = _read_probability(bare(text), at, end)
             if np.isnan(p0 + p1 + p2):
                 return row, sample
-            put(evidence, sample, p0, p1, p2, False)
+            put(evidence, sample, p0, p1, p2, DIPLOID)
         if at != end:
             return row, n_samples - 1
-        judge(evidence, columns, threshold, np.False_, out, row)
+        keep_chosen(evidence, asked.columns)
+        judge(evidence, asked, np.False_, out, row)
     return -1, -1
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from mrfgwas.compute.arrays import Ints
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import oxford
@@ -15,8 +14,8 @@ from mrfgwas.formats.genotypes.base import (
     Batch,
     FileSites,
     GenotypeFile,
+    Reading,
 )
-from mrfgwas.formats.genotypes.calling import Decoded
 from mrfgwas.formats.genotypes.cells import read_gen_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_lines
 from mrfgwas.formats.text.scan import WHITE_SPACE
@@ -25,11 +24,9 @@ from mrfgwas.formats.text.scan import WHITE_SPACE
 class GenFile(GenotypeFile):
     score_origin, call_origin = FROM_PROBABILITIES, "the probabilities"
 
-    def __init__(
-        self, path: Path, sample_file: Path, samples: pd.DataFrame, threshold: float, ref: str
-    ) -> None:
+    def __init__(self, path: Path, sample_file: Path, samples: pd.DataFrame, ref: str) -> None:
         self.files, self.samples = [path, sample_file], samples
-        self._threshold, self._ref_allele = threshold, ref
+        self._ref_allele = ref
         chunks = read_lines(path)
         first = next(chunks)
         n_fields = len(first.line(0).split())
@@ -47,8 +44,8 @@ class GenFile(GenotypeFile):
         self.is_surveyed = next(chunks, None) is None
         self.n_variants_guess = guess_line_count(first)
 
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        return thread_map(partial(self._decode, columns), read_lines(self.files[0]))
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        return thread_map(partial(self._decode, reading), read_lines(self.files[0]))
 
     def _split(self, lines: Lines) -> Fields:
         return lines.split(self._n_leading, n_more=3 * len(self.samples))
@@ -64,17 +61,17 @@ class GenFile(GenotypeFile):
         place = chrom, fields.positions(position)
         return oxford.describe(self.files[0], *place, rsids, others, *alleles, self._ref_allele)
 
-    def _decode(self, columns: Ints, lines: Lines) -> Batch:
-        fields, decoded = self._split(lines), Decoded.empty(len(lines), len(columns))
-        row, sample = read_gen_cells(
-            *(lines.text, fields.spans[-1, 1], lines.ends, len(self.samples)),
-            *(columns, self._threshold, decoded),
-        )
+    def _decode(self, reading: Reading, lines: Lines) -> Batch:
+        fields = self._split(lines)
+        sites = self._read_sites(fields)
+        asked, decoded = reading.start(sites)
+        cells = lines.text, fields.spans[-1, 1], lines.ends
+        row, sample = read_gen_cells(*cells, len(self.samples), asked, decoded)
         if row >= 0:
             raise self._fault(lines, row, sample)
         if lines.unfinished:
             lines.warn_unfinished()
-        return oxford.finish(self._read_sites(fields), decoded, self._ref_allele)
+        return oxford.with_a1_counted(reading.finish(sites, decoded), self._ref_allele)
 
     def _fault(self, lines: Lines, row: int, sample: int) -> InputError:
         cells = lines.line(row).split()[self._n_leading :]

@@ -5,7 +5,7 @@ Each row is kept as 64-bit hashes of its name and place, each joined with its al
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
@@ -15,7 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mrfgwas.compute.arrays import Floats, Ints
-from mrfgwas.formats.contigs import UNPLACED, normalise_contig
+from mrfgwas.formats.chromosome_set import ChromosomeSet
+from mrfgwas.formats.contigs import UNPLACED, plain_contig
 from mrfgwas.formats.genotypes.base import FileSites
 from mrfgwas.formats.genotypes.info_layouts import ScoreRows, no_scores, read_scores
 from mrfgwas.formats.genotypes.oxford import NO_NAME, infer_chromosomes
@@ -40,12 +41,12 @@ class InfoFiles:
         which = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
         self.origin = f"read from {which} ({', '.join(dict.fromkeys(layouts))})"
 
-    def scores(self, sites: FileSites) -> Floats:
+    def scores(self, sites: FileSites, chromosomes: ChromosomeSet) -> Floats:
         """By ID or else by place, with the alleles in either order. NaN where no row matches."""
         keys, values = self._table
         found = np.full(len(sites), np.nan)
         rows = np.arange(len(sites) if len(keys) else 0)
-        for wanted in _keys_of_sites(sites):
+        for wanted in _keys_of_sites(sites, chromosomes):
             rows = rows[np.argsort(wanted[rows])]  # searches in order stay in the cache
             at = np.minimum(np.searchsorted(keys, wanted[rows]), len(keys) - 1)
             found[rows] = np.where(keys[at] == wanted[rows], values[at], np.nan)
@@ -72,12 +73,14 @@ class InfoFiles:
         return keys, values
 
 
-def _keys_of_sites(sites: FileSites) -> Iterator[Keys]:
+def _keys_of_sites(sites: FileSites, chromosomes: ChromosomeSet) -> Iterator[Keys]:
     """From the surest match to the least sure."""
     name, a1, a2 = map(_hashes, (sites.id, sites.a1, sites.a2))
     yield _mix(name, a2, a1)
     place = _places(sites.chrom, sites.pos)
     yield from (_mix(place, a2, a1), _mix(name, a1, a2), _mix(place, a1, a2), name, place)
+    place = _places(sites.chrom, sites.pos, chromosomes.other_spelling)
+    yield from (_mix(place, a2, a1), _mix(place, a1, a2), place)
 
 
 def _keys_of_rows(rows: ScoreRows, path: Path) -> Iterator[tuple[Keys, NDArray[np.bool_]]]:
@@ -100,9 +103,9 @@ def _keys_of_rows(rows: ScoreRows, path: Path) -> Iterator[tuple[Keys, NDArray[n
             yield np.where(first == "", places, with_own), pos > 0
 
 
-def _places(chrom: Texts, pos: Ints) -> Keys:
+def _places(chrom: Texts, pos: Ints, spell: Callable[[str], str] = plain_contig) -> Keys:
     codes, names = pd.factorize(chrom)
-    return _mix(_hashes(list(map(normalise_contig, names)))[codes], pos.astype(np.uint64))
+    return _mix(_hashes(list(map(spell, names)))[codes], pos.astype(np.uint64))
 
 
 def _hashes(texts: Texts | list[str]) -> Keys:

@@ -64,10 +64,12 @@ def read_scores(path: Path) -> tuple[str, Iterator[ScoreRows]]:
     if first is None:
         raise no_scores(path)
     above = header[-1].lstrip("#") if header else ""
-    if above.split()[:5] == ["CHROM", "POS", "ID", "REF", "ALT"] and "=" in first.line(0):
+    if above.split()[:5] == ["CHROM", "POS", "ID", "REF", "ALT"] and not _has_bare_score(
+        above, first
+    ):
         names = above.split("\t")
         if "INFO" in names:
-            return "sites VCF", (_vcf_rows(lines, names) for lines in chain([first], chunks))
+            return "sites VCF", _vcf_rows(chain([first], chunks), header, path)
     line = first.line(0)
     separator = _separator(line)
     cells, cells_above = (_headings(text, separator) for text in (line, above))
@@ -77,6 +79,13 @@ def read_scores(path: Path) -> tuple[str, Iterator[ScoreRows]]:
         layout = _without_headings(cells, first)
     fields = (lines.split(layout.width, separator) for lines in chain([first], chunks) if lines)
     return layout.name, (_table_rows(chunk.unquoted(), layout) for chunk in fields)
+
+
+def _has_bare_score(header: str, first: Lines) -> bool:
+    """A table may share a VCF's headings, with the score itself under INFO."""
+    cells = dict(zip(header.split(), first.line(0).split(), strict=False))
+    info = cells.get("INFO", "")
+    return is_value(info) and not (info == "." and "QUAL" in cells)
 
 
 def no_scores(path: Path) -> InputError:
@@ -120,7 +129,7 @@ def _without_headings(cells: list[str], lines: Lines) -> _Layout:
     raise lines.error(
         0,
         "cannot tell which column holds the imputation score. Give a Minimac or IMPUTE2 info "
-        "file, a UK Biobank mfi file, a VCF with R2, DR2 or INFO, or two columns: ID and score.",
+        "file, a UK Biobank mfi file, a VCF with scores in INFO, or two columns: ID and score.",
     )
 
 
@@ -139,13 +148,24 @@ def _table_rows(fields: Fields, layout: _Layout) -> ScoreRows:
     )
 
 
-def _vcf_rows(lines: Lines, names: list[str]) -> ScoreRows:
-    column = names.index("INFO")
-    fields = lines.split(column + 1, scan.TAB, n_more=len(names) - column - 1)
-    return ScoreRows(
-        vcf_sites.stated_scores(fields, column),
-        [fields.texts(vcf_sites.ID)],
-        fields.repeated_texts(vcf_sites.CHROM),
-        fields.positions(vcf_sites.POS),
-        (fields.texts(vcf_sites.REF), fields.texts(vcf_sites.ALT)),
-    )
+def _vcf_rows(chunks: Iterator[Lines], header_lines: list[str], path: Path) -> Iterator[ScoreRows]:
+    header, names = vcf_sites.SiteHeader(header_lines), header_lines[-1].split("\t")
+    column, has_scores = names.index("INFO"), False
+    for lines in chunks:
+        fields = lines.split(column + 1, scan.TAB, n_more=len(names) - column - 1)
+        scores = header.scores(fields, column)
+        if not np.isnan(scores).all():
+            has_scores = True
+            yield ScoreRows(
+                scores,
+                [fields.texts(vcf_sites.ID)],
+                fields.repeated_texts(vcf_sites.CHROM),
+                fields.positions(vcf_sites.POS),
+                (fields.texts(vcf_sites.REF), fields.texts(vcf_sites.ALT)),
+            )
+    if not has_scores:
+        raise InputError(
+            f"its INFO column has no imputation score under {', '.join(vcf_sites.SCORE_KEYS)}. If "
+            "another key holds it, make a table with: bcftools query -f '%ID %INFO/KEY\\n'",
+            path,
+        )

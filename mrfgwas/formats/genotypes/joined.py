@@ -1,15 +1,26 @@
 """The files of a run as one source of variants."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mrfgwas.compute.arrays import Ints
 from mrfgwas.errors import InputError
-from mrfgwas.formats.contigs import normalise_contig
-from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, FileSites, GenotypeFile
+from mrfgwas.formats.contigs import plain_contig
+from mrfgwas.formats.genotypes.base import (
+    BATCH_BYTES,
+    Batch,
+    CallRules,
+    FileSites,
+    GenotypeFile,
+    Reading,
+)
+from mrfgwas.formats.genotypes.chromosomes import Census, Chromosomes
+from mrfgwas.formats.genotypes.doubts import Doubts
+from mrfgwas.formats.genotypes.ploidy import SexFromPloidy
 from mrfgwas.formats.genotypes.samples import label
 from mrfgwas.formats.genotypes.scores import Scores
 from mrfgwas.formats.genotypes.source import VariantBlock
@@ -24,9 +35,16 @@ _ALL_MISSING = 255
 class JoinedFiles:
     """The samples are those of the first file. The others may list them in any order."""
 
-    def __init__(self, parts: Sequence[GenotypeFile], scores: Scores) -> None:
-        self._parts, self._scores = parts, scores
-        self.samples = parts[0].samples
+    def __init__(
+        self,
+        parts: Sequence[GenotypeFile],
+        scores: Scores,
+        rules: CallRules,
+        chromosomes: Chromosomes,
+    ) -> None:
+        self._parts, self._scores, self._rules = parts, scores, rules
+        self._chromosomes = chromosomes
+        self.samples = parts[0].samples.copy()
         own_files = dict.fromkeys(path for part in parts for path in part.files)
         self.files = [*own_files, *scores.paths]
         self.n_variants_guess = sum(part.n_variants_guess for part in parts)
@@ -34,9 +52,20 @@ class JoinedFiles:
         self.n_variants = self.n_variants_guess if exact else None
         self.is_surveyed = all(part.is_surveyed for part in parts)
         self._columns = [self._find_samples(part) for part in parts]
+        self._analysed: Ints = np.flatnonzero(np.min(self._columns, axis=0) >= 0)
+        self._sex_by_ploidy = np.zeros(len(self.samples), dtype=np.int64)
+        self._reviewed = False
 
     def contig(self, name: str) -> str:
-        return normalise_contig(name)
+        return self._chromosomes.name(name, self._take_census)
+
+    def set_samples(self, sample_index: Ints, sex: Ints) -> None:
+        self._analysed, known = sample_index, sex > 0
+        self.samples.loc[sample_index[known], "SEX"] = sex[known]
+
+    def sex(self, sample_index: Ints) -> Ints:
+        stated = self._stated_sex(sample_index)
+        return np.where(stated > 0, stated, self._sex_by_ploidy[sample_index])
 
     def first_variants(self) -> pd.DataFrame:
         return pd.concat([part.places for part in self._parts], ignore_index=True)
@@ -54,29 +83,62 @@ class JoinedFiles:
         return contigs
 
     def blocks(self, sample_index: Ints) -> Iterator[VariantBlock]:
-        chosen = [columns[sample_index] for columns in self._columns]
-        for part, columns in zip(self._parts, chosen, strict=True):
-            self._check_present(part, sample_index[columns < 0])
+        for part, columns in zip(self._parts, self._columns, strict=True):
+            self._check_present(part, sample_index[columns[sample_index] < 0])
+        self._analysed, stated = sample_index, self._stated_sex(sample_index)
+        if self._chromosomes.is_cheap:
+            self._chromosomes.settle(self._take_census)
+        census, ploidy = Census(stated), SexFromPloidy(stated, self.contig)
+        doubts, without_ploidy = Doubts(self.samples.IID.to_numpy()[sample_index]), {}
         self._scores.start()
-        for part, columns in zip(self._parts, chosen, strict=True):
-            yield from self._blocks_of(part, columns)
+        for part, reading, order in self._readings(stated, self.contig):
+            for sites, genotypes in _batches(part, reading, order):
+                self._scores.fill(sites, self._chromosomes.guess)
+                self._chromosomes.notice(sites, genotypes, census)
+                ploidy.add(sites, genotypes, order)
+                doubts.add_batch(sites)
+                if part.hides_ploidy and not stated.all():
+                    without_ploidy.update({name: part.files[0] for name, _ in sites.runs()})
+                yield VariantBlock(sites.frame(), genotypes, ploidy.sex)
+            doubts.add_reading(reading, order)
         self._scores.review()
+        self._chromosomes.settle(lambda: census)
+        self._sex_by_ploidy[sample_index] = ploidy.sex
+        if not self._reviewed:
+            self._reviewed = True
+            ploidy.review()
+            doubts.review()
+            self._warn_of_hidden_ploidy(without_ploidy)
 
-    def _blocks_of(self, part: GenotypeFile, columns: Ints) -> Iterator[VariantBlock]:
-        contigs: set[str] = set()
-        rising = np.sort(columns)
-        order = np.searchsorted(rising, columns)
-        for sites, genotypes in _gathered(part.read(rising)):
-            genotypes.packed[sites.skipped()] = _ALL_MISSING
-            self._scores.fill(sites)
-            if part.hides_ploidy:
-                contigs.update(sites.chrom)
-            yield VariantBlock(sites.frame(), genotypes.take_samples(order))
-        if {"X", "Y"} & set(map(normalise_contig, contigs)):
+    def _stated_sex(self, sample_index: Ints) -> Ints:
+        return self.samples["SEX"].to_numpy(np.int64)[sample_index]
+
+    def _readings(
+        self, sex: Ints, contig: Callable[[str], str]
+    ) -> Iterator[tuple[GenotypeFile, Reading, Ints]]:
+        """For each file, a reading of the analysed samples, and where it puts each of them."""
+        analysed = self._analysed
+        for part, columns in zip(self._parts, self._columns, strict=True):
+            rising = np.argsort(chosen := columns[analysed])
+            yield part, Reading(chosen[rising], sex[rising], self._rules, contig), rising.argsort()
+
+    def _take_census(self) -> Census:
+        census = Census(sex := self._stated_sex(self._analysed))
+        for part, reading, order in self._readings(np.zeros_like(sex), plain_contig):
+            if self._chromosomes.is_cheap:
+                self._chromosomes.probe(part, reading.columns[order], census)
+            else:
+                for sites, genotypes in _batches(part, reading, order):
+                    self._chromosomes.notice(sites, genotypes, census)
+        return census
+
+    def _warn_of_hidden_ploidy(self, paths: dict[str, Path]) -> None:
+        for path in {path for name, path in paths.items() if self.contig(name) in ("X", "Y")}:
             log.warning(
                 "%s has only DS on a sex chromosome, so a haploid dosage of 1 is read as a "
-                "heterozygote. Give a file that also has GT, HDS or GP",
-                part.files[0],
+                "heterozygote where the sex is unknown. Give a column named sex in --pheno or "
+                "--covar, or a file that also has GT, HDS or GP",
+                path,
             )
 
     def _find_samples(self, part: GenotypeFile) -> Ints:
@@ -102,6 +164,12 @@ class JoinedFiles:
                 "out with --remove, or analyse this file apart.",
                 part.files[0],
             )
+
+
+def _batches(part: GenotypeFile, reading: Reading, order: Ints) -> Iterator[Batch]:
+    for sites, genotypes in _gathered(part.read(reading)):
+        genotypes.packed[sites.skipped()] = _ALL_MISSING
+        yield sites, genotypes.take_samples(order)
 
 
 def _gathered(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from mrfgwas.compute.arrays import Bytes, Flags, Floats, Ints
+from mrfgwas.compute.jit import kernel
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.streams import FETCH_AGAIN, damaged, read_pieces, unpacked_size
 from mrfgwas.formats.text import scan
@@ -119,7 +120,7 @@ class Fields:
     def numbers(self, column: int, meaning: str) -> Floats:
         """NaN where the field says that there is no value. Other text is an error."""
         values = np.empty(len(self.lines))
-        scan.read_numbers(*self._column(column), values)
+        self._read_numbers(self.spans[column, 0], self.spans[column, 1], values)
         rows = np.flatnonzero(np.isnan(values))
         for row, text in zip(rows.tolist(), self.texts(column, rows), strict=True):
             if text.lower() not in _NO_NUMBER:
@@ -134,14 +135,50 @@ class Fields:
         return np.where(valid, values, 0).astype(np.int64)
 
     def keyed_numbers(self, column: int, key: str) -> Floats:
-        """The values of one key of a VCF's INFO column, or NaN."""
-        values = np.empty(len(self.lines))
-        pattern = np.frombuffer(f"{key}=".encode(), dtype=np.uint8)
-        scan.read_keyed_numbers(*self._column(column), pattern, values)
+        """The first value of one key of a VCF's INFO column, or NaN."""
+        values, (starts, ends) = np.full(len(self.lines), np.nan), self._find(column, f"{key}=")
+        if (found := ends > starts).any():
+            self._read_numbers(starts[found], ends[found], numbers := np.empty(found.sum()))
+            values[found] = numbers
         return values
+
+    def has_flag(self, column: int, key: str) -> Flags:
+        starts, ends = self._find(column, key)
+        return (starts == ends) & (starts > 0)
+
+    def _find(self, column: int, key: str) -> Ints:
+        spans = np.zeros((2, len(self.lines)), dtype=np.int64)
+        _find_after_key(*self._column(column), np.frombuffer(key.encode(), np.uint8), spans)
+        return spans
+
+    def _read_numbers(self, starts: Ints, ends: Ints, out: Floats) -> None:
+        text = self.lines.text
+        scan.read_numbers(text, starts + (text[starts] == scan.PLUS), ends, out)
 
     def _column(self, column: int) -> tuple[Bytes, Ints, Ints]:
         return self.lines.text, self.spans[column, 0], self.spans[column, 1]
+
+
+@kernel
+def _find_after_key(text: Bytes, starts: Ints, ends: Ints, key: Bytes, spans: Ints) -> None:
+    """In fields such as PR;R2=0.7,0.2, find what follows `key` up to a comma or semicolon."""
+    for line in range(len(starts)):
+        at, end = starts[line], ends[line]
+        while at < end:
+            matched = 0
+            while matched < len(key) and scan.byte_at(text, at + matched) == key[matched]:
+                matched += 1
+            if matched == len(key):
+                stop = at + matched
+                while stop < end and text[stop] != scan.SEMICOLON and text[stop] != scan.COMMA:
+                    stop += 1
+                if not spans[0, line] or stop == at + matched:  # PR is not the start of PROB
+                    spans[0, line], spans[1, line] = at + matched, stop
+                if key[-1] == scan.EQUALS:
+                    break
+            while at < end and scan.byte_at(text, at) != scan.SEMICOLON:
+                at += 1
+            at += 1
 
 
 def read_lines(path: Path) -> Iterator[Lines]:

@@ -1,16 +1,19 @@
 """Choose the reader that the settings ask for."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import bcf
-from mrfgwas.formats.genotypes.base import GenotypeFile
+from mrfgwas.formats.genotypes.base import CallRules, GenotypeFile
 from mrfgwas.formats.genotypes.bgen import BgenFile
+from mrfgwas.formats.genotypes.chromosomes import Chromosomes
+from mrfgwas.formats.genotypes.foreign import refuse_other_format
 from mrfgwas.formats.genotypes.gen import GenFile
+from mrfgwas.formats.genotypes.hapmap import HapMapFile
 from mrfgwas.formats.genotypes.joined import JoinedFiles
-from mrfgwas.formats.genotypes.paths import expand
+from mrfgwas.formats.genotypes.paths import chromosomes_with_files, expand
 from mrfgwas.formats.genotypes.pgen import PgenFile
 from mrfgwas.formats.genotypes.plink1 import Plink1File
 from mrfgwas.formats.genotypes.samples import read_oxford_samples
@@ -29,9 +32,18 @@ def open_genotypes(settings: Settings) -> GenotypeSource:
     """Check the genotype and INFO files of a run, and learn their samples."""
     asked = settings.min_posterior
     threshold = DEFAULT_MIN_POSTERIOR if asked is None else asked
-    parts = _open_files(settings, threshold)
+    option = _chosen_option(settings)
+    names, members = getattr(settings, option), _MEMBERS.get(option, ())
+    paths = expand(names, members, settings)
+    try:
+        parts = _open_files(option, paths, settings)
+    except InputError:
+        for path in paths:
+            refuse_other_format(path, option, members)
+        raise
     _announce(parts)
-    info_paths = expand(settings.info_file, chromosomes=settings.chr)
+    _warn_of_idle_options(parts, settings)
+    info_paths = expand(settings.info_file, (), settings)
     scores = Scores(parts, info_paths, needed=bool(settings.min_info))
     if origins := dict.fromkeys(part.call_origin for part in parts if part.call_origin):
         which = " and ".join(origins)
@@ -44,7 +56,9 @@ def open_genotypes(settings: Settings) -> GenotypeSource:
         )
     else:
         log.info("The genotypes are hard calls, so no posterior filter applies")
-    return JoinedFiles(parts, scores)
+    rules = CallRules(threshold, settings.vcf_min_dp, settings.vcf_min_gq)
+    labels = chromosomes_with_files(names, members)
+    return JoinedFiles(parts, scores, rules, Chromosomes(parts, labels, settings.autosomes))
 
 
 def _announce(parts: Sequence[GenotypeFile]) -> None:
@@ -55,28 +69,30 @@ def _announce(parts: Sequence[GenotypeFile]) -> None:
     log.info(f"Genotypes: {n_samples:,} samples and {about}{n_variants:,} variants in {names}")
 
 
-def _open_files(settings: Settings, threshold: float) -> Sequence[GenotypeFile]:
-    option = _chosen_option(settings)
-    paths = expand(getattr(settings, option), _MEMBERS.get(option, ()), settings.chr)
-    if option == "bfile":
-        return [Plink1File(prefix) for prefix in paths]
-    if option == "pfile":
-        return [PgenFile(prefix, threshold) for prefix in paths]
-    if option == "vcf":
-        return [_open_vcf(path, threshold) for path in paths]
+def _warn_of_idle_options(parts: Sequence[GenotypeFile], settings: Settings) -> None:
+    if settings.var_filter and not any(part.has_filter_column for part in parts):
+        log.warning("--var-filter does nothing, as the genotypes have no FILTER column")
+    for key, limit in ("DP", settings.vcf_min_dp), ("GQ", settings.vcf_min_gq):
+        if limit and not any(key in part.call_fields for part in parts):
+            log.warning(f"--vcf-min-{key.lower()} does nothing, as the calls have no {key} field")
+
+
+def _open_files(option: str, paths: list[Path], settings: Settings) -> Sequence[GenotypeFile]:
+    if option in _READERS:
+        return list(map(_READERS[option], paths))
     listing, ref = settings.sample, settings.ref_allele
     samples = read_oxford_samples(listing) if listing else None
     if option == "bgen":
-        return [BgenFile(path, listing, samples, threshold, ref) for path in paths]
+        return [BgenFile(path, listing, samples, ref) for path in paths]
     if listing is None or samples is None:
         raise InputError("a gen file does not name its samples. Give them with --sample.", paths[0])
-    return [GenFile(path, listing, samples, threshold, ref) for path in paths]
+    return [GenFile(path, listing, samples, ref) for path in paths]
 
 
 def _chosen_option(settings: Settings) -> str:
     given = [option for option in GENOTYPE_OPTIONS if getattr(settings, option)]
     if not given:
-        raise InputError("No genotypes are given. Use --bfile, --pfile, --vcf, --bgen or --gen.")
+        raise InputError(f"No genotypes are given. Use one of --{', --'.join(GENOTYPE_OPTIONS)}.")
     if len(given) > 1:
         raise InputError(f"Give the genotypes in one format, not as --{' and --'.join(given)}.")
     if settings.sample and given[0] not in ("bgen", "gen"):
@@ -84,6 +100,13 @@ def _chosen_option(settings: Settings) -> str:
     return given[0]
 
 
-def _open_vcf(path: Path, threshold: float) -> GenotypeFile:
-    reader = bcf.BcfFile if read_start(path).startswith(bcf.MAGIC) else VcfFile
-    return reader(path, threshold)
+def _open_vcf(path: Path) -> GenotypeFile:
+    return bcf.BcfFile(path) if read_start(path).startswith(bcf.MAGIC) else VcfFile(path)
+
+
+_READERS: dict[str, Callable[[Path], GenotypeFile]] = {
+    "bfile": Plink1File,
+    "pfile": PgenFile,
+    "vcf": _open_vcf,
+    "hapmap": HapMapFile,
+}

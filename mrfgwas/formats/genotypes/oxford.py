@@ -7,8 +7,7 @@ import numpy as np
 
 from mrfgwas.compute.arrays import Ints
 from mrfgwas.formats.contigs import UNPLACED
-from mrfgwas.formats.genotypes.base import Batch, FileSites, finish_batch
-from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.formats.genotypes.base import Batch, FileSites
 from mrfgwas.genotypes.columns import Texts
 
 NO_NAME = ("", ".", "---", "NA")
@@ -43,9 +42,9 @@ def describe(
     return sites
 
 
-def finish(sites: FileSites, decoded: Decoded, ref_allele: str) -> Batch:
+def with_a1_counted(batch: Batch, ref_allele: str) -> Batch:
     """Decoders count the file's second allele, which may not be A1."""
-    sites, genotypes = finish_batch(sites, decoded)
+    sites, genotypes = batch
     return sites, genotypes.with_alleles_swapped(np.full(len(sites), ref_allele == "last"))
 
 

@@ -3,11 +3,13 @@
 import glob
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.contigs import chromosome_filter, contig_sort_key
+from mrfgwas.formats.chromosome_set import ChromosomeSet, chromosome_filter, from_names
+from mrfgwas.formats.contigs import contig_sort_key, listed_contigs
+from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -17,18 +19,14 @@ PLACEHOLDER = "{chr}"
 _CHROMOSOME = r"(?P<chr>(?i:(?:chr)?(?:\d+[a-dlr]?|[ivx]+|xy|[yzw]|mt?|par[12])))"
 
 
-def expand(
-    names: Sequence[Path], suffixes: Sequence[str] = (), chromosomes: Sequence[str] = ()
-) -> list[Path]:
-    """Replace {chr} by each chromosome that has a file and, if any are given, is wanted.
+def expand(names: Sequence[Path], suffixes: Sequence[str], settings: Settings) -> list[Path]:
+    """Replace {chr} by each chromosome that has a file and that --chr, if given, lists.
 
     With `suffixes`, names are prefixes of filesets, but one member's whole name will also do.
     """
     paths = []
-    for name in names:
-        if name.suffix in suffixes and not Path(f"{name}{suffixes[0]}").exists():
-            name = name.with_suffix("")
-        paths += _matches(name, suffixes, chromosomes) if PLACEHOLDER in str(name) else [name]
+    for name in _prefixes(names, suffixes):
+        paths += _matches(name, suffixes, settings) if PLACEHOLDER in str(name) else [name]
     seen = set()
     for path in paths:
         if path.absolute() in seen:
@@ -37,7 +35,19 @@ def expand(
     return paths
 
 
-def _matches(name: Path, suffixes: Sequence[str], chromosomes: Sequence[str]) -> list[Path]:
+def chromosomes_with_files(names: Sequence[Path], suffixes: Sequence[str]) -> set[str]:
+    """All that {chr} can stand for, whether --chr lists them or not."""
+    patterns = (name for name in _prefixes(names, suffixes) if PLACEHOLDER in str(name))
+    return {label for name in patterns for label in _labels(name, suffixes)}
+
+
+def _prefixes(names: Sequence[Path], suffixes: Sequence[str]) -> Iterator[Path]:
+    for name in names:
+        is_member = name.suffix in suffixes and not Path(f"{name}{suffixes[0]}").exists()
+        yield name.with_suffix("") if is_member else name
+
+
+def _labels(name: Path, suffixes: Sequence[str]) -> set[str]:
     first, *others = parts = str(name).split(PLACEHOLDER)
     pattern = re.escape(first) + _CHROMOSOME + "(?P=chr)".join(map(re.escape, others))
     found = set()
@@ -45,8 +55,14 @@ def _matches(name: Path, suffixes: Sequence[str], chromosomes: Sequence[str]) ->
         for path in glob.glob("*".join(map(glob.escape, parts)) + suffix):  # noqa: PTH207
             if match := re.fullmatch(pattern + re.escape(suffix), path):
                 found.add(match["chr"])
+    return found
+
+
+def _matches(name: Path, suffixes: Sequence[str], settings: Settings) -> list[Path]:
+    found, chromosomes = _labels(name, suffixes), listed_contigs(settings.chr)
     if chromosomes:
-        found = set(filter(chromosome_filter(chromosomes), found))
+        species = ChromosomeSet(settings.autosomes) if settings.autosomes else from_names(found)
+        found = set(filter(chromosome_filter(chromosomes, species.name), found))
     else:
         _warn_of_gaps(name, found)
     if not found:

@@ -16,12 +16,12 @@ from mrfgwas.formats.genotypes.base import (
     Batch,
     FileSites,
     GenotypeFile,
-    finish_batch,
+    Reading,
     import_reader,
     variants_per_batch,
 )
 from mrfgwas.formats.genotypes.bim import VariantList
-from mrfgwas.formats.genotypes.calling import Decoded, judge_dosages
+from mrfgwas.formats.genotypes.calling import judge_dosages
 from mrfgwas.formats.genotypes.pgen_index import read_index
 from mrfgwas.formats.genotypes.samples import read_fam
 from mrfgwas.formats.genotypes.streams import damaged, opened
@@ -30,30 +30,32 @@ from mrfgwas.genotypes.matrix import PackedGenotypes
 
 
 class PgenFile(GenotypeFile):
-    def __init__(self, prefix: Path, threshold: float) -> None:
+    def __init__(self, prefix: Path) -> None:
         ends = "pgen", "pvar", "psam", "pvar.zst"
         pgen, pvar, psam, compressed = (with_suffix(prefix, end) for end in ends)
         pvar = compressed if compressed.exists() and not pvar.exists() else pvar
-        self.files, self._threshold = [pgen, pvar, psam], threshold
+        self.files = [pgen, pvar, psam]
         with opened(pgen) as file:
             self._index = read_index(file, pgen)
         self._library = import_reader("pgenlib", "pgen files", pgen)
         self.samples, self._list = read_fam(psam), VariantList(pvar)
         self.n_variants = self.n_variants_guess = self._list.n_variants
-        self.places = self._list.places
+        self.places, self.has_filter_column = self._list.places, self._list.has_filter_column
+        self.declared_contigs = self._list.header.contigs
+        self.declared_autosomes = self._list.header.autosomes
         self._check_count("samples", self._index.n_samples, len(self.samples), psam)
         self._check_count("variants", self._index.n_variants, self._list.n_variants, pvar)
         if self._index.has_dosages:
             self.score_origin, self.call_origin = FROM_DOSAGES, "the dosages"
         self.score_origin = stated_origin(self._list.score_key) or self.score_origin
 
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        first = 0
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        first, columns = 0, reading.columns
         try:
             with closing(self._open(columns)) as reader:
                 for sites in self._list.sites(variants_per_batch(len(columns))):
                     sites.ref[~self._index.ref_known[first : first + len(sites)]] = ""
-                    yield self._decode(reader, first, sites, len(columns))
+                    yield self._decode(reader, first, sites, reading)
                     first += len(sites)
         except RuntimeError:
             raise damaged(self.files[0], "pgenlib cannot read it") from None
@@ -78,16 +80,17 @@ class PgenFile(GenotypeFile):
             allele_idx_offsets=offsets,
         )
 
-    def _decode(self, reader: Any, first: int, sites: FileSites, n_chosen: int) -> Batch:
-        shape, stop = (len(sites), n_chosen), first + len(sites)
+    def _decode(self, reader: Any, first: int, sites: FileSites, reading: Reading) -> Batch:
+        shape, stop = (len(sites), len(reading.columns)), first + len(sites)
         if not self._index.has_dosages:
             calls = np.empty(shape, dtype=np.int8)
             reader.read_range(first, stop, calls)
             # pgenlib's missing call is -9, whose low two bits are our code for it.
             return sites, PackedGenotypes.from_calls(calls.view(np.uint8) & 3)
-        dosages, decoded = np.empty(shape, dtype=np.float32), Decoded.empty(*shape)
+        dosages = np.empty(shape, dtype=np.float32)
         reader.read_dosages_range(first, stop, dosages)
         if dosages.max() > 2:
             raise damaged(self.files[0], "a dosage is above 2")
-        judge_dosages(dosages, self._threshold, decoded)
-        return finish_batch(sites, decoded)
+        asked, decoded = reading.start(sites)
+        judge_dosages(dosages, asked, decoded)
+        return reading.finish(sites, decoded)

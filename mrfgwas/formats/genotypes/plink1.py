@@ -13,11 +13,11 @@ from mrfgwas.compute.jit import kernel
 from mrfgwas.compute.parallel import spans
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import published, with_suffix
-from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile
+from mrfgwas.formats.genotypes.base import BATCH_BYTES, Batch, GenotypeFile, Reading
 from mrfgwas.formats.genotypes.bim import VariantList
 from mrfgwas.formats.genotypes.samples import read_fam
 from mrfgwas.formats.genotypes.streams import damaged, opened
-from mrfgwas.genotypes.matrix import PackedGenotypes, row_bytes
+from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes, row_bytes
 
 _VARIANT_MAJOR, _SAMPLE_MAJOR = b"\x6c\x1b\x01", b"\x6c\x1b\x00"
 _HEADER_BYTES = 3
@@ -46,24 +46,37 @@ class Plink1File(GenotypeFile):
             if not self._sample_major:
                 self._check_last_byte(file)
 
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        read_calls = self._read_across if self._sample_major else self._read_rows
+    def read(self, reading: Reading) -> Iterator[Batch]:
         first = 0
         with opened(self.files[0]) as file:
             for sites in self._list.sites(max(1, BATCH_BYTES // row_bytes(len(self.samples)))):
-                yield sites, read_calls(file, first, len(sites)).take_samples(columns)
+                if self._sample_major:
+                    calls = self._read_across(np.arange(first, first + len(sites)))
+                else:
+                    calls = self._read_rows(file, first, len(sites))
+                yield sites, calls.take_samples(reading.columns)
                 first += len(sites)
+
+    def read_places(self, rows: Ints) -> PackedGenotypes:
+        variants = self.places.index[rows].to_numpy()
+        if self._sample_major:
+            return self._read_across(variants)
+        with opened(self.files[0]) as file:
+            stored = [self._bytes(file, row * self._width, self._width) for row in variants]
+        return _from_bed(np.stack(stored), len(self.samples))
 
     def _read_rows(self, file: BinaryIO, first: int, count: int) -> PackedGenotypes:
         stored = self._bytes(file, first * self._width, count * self._width)
         return _from_bed(stored.reshape(count, -1), len(self.samples))
 
-    def _read_across(self, file: BinaryIO, first: int, count: int) -> PackedGenotypes:
-        start, lead = divmod(first, 4)
-        length = -(-(lead + count) // 4)
-        rows = [self._bytes(file, row * self._width + start, length) for row in range(self._n_rows)]
-        calls = _from_bed(np.stack(rows), lead + count).calls()
-        return PackedGenotypes.from_calls(calls[:, lead:].T)
+    def _read_across(self, variants: Ints) -> PackedGenotypes:
+        from bed_reader import open_bed
+
+        # With the counts, it need not parse the fam and bim, of which it takes fewer forms.
+        counts = len(self.samples), self._list.n_variants
+        with open_bed(self.files[0].absolute(), *counts, num_threads=1) as bed:
+            calls = bed.read(np.s_[:, variants], dtype="int8").T
+        return PackedGenotypes.from_calls(np.minimum(calls.view(np.uint8), MISSING))
 
     def _bytes(self, file: BinaryIO, start: int, length: int) -> Bytes:
         file.seek(_HEADER_BYTES + start)

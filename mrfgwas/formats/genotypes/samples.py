@@ -1,5 +1,6 @@
 """The lists of samples: fam, psam, Oxford sample files, and names inside a VCF or BGEN."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,11 +10,14 @@ from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.streams import opened
 from mrfgwas.formats.text.reading import read_lines
 
+log = logging.getLogger(__name__)
+
 NO_FAMILY = "0"
+MALE, FEMALE = 1, 2  # 0 is unknown
 
 _FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
 _FAM_WIDTH = 6
-_SEX_CODES = {"1": 1, "m": 1, "male": 1, "2": 2, "f": 2, "female": 2}
+_SEX_CODES = {"1": MALE, "m": MALE, "male": MALE, "2": FEMALE, "f": FEMALE, "female": FEMALE}
 _OXFORD_TYPES = set("0DCPB")
 
 Rows = dict[int, list[str]]  # the fields of each line, by its number
@@ -87,7 +91,23 @@ def _from_rows(rows: Rows, names: list[str], width: int, path: Path) -> pd.DataF
 
     sex = [_SEX_CODES.get(code.lower(), 0) for code in column("SEX")]
     samples = pd.DataFrame({"FID": column("FID"), "IID": column("IID"), "SEX": sex}, list(rows))
+    if "SID" in names:
+        _tell_repeats_apart(samples, column("SID"), path)
     return _checked(samples, "lines", path)
+
+
+def _tell_repeats_apart(samples: pd.DataFrame, sample_ids: list[str], path: Path) -> None:
+    """PLINK 2 lets one individual have several samples. Tables join to the first."""
+    again = samples.duplicated(["FID", "IID"])
+    again &= ~samples.assign(SID=sample_ids).duplicated(["FID", "IID", "SID"])
+    if again.any():
+        samples["IID"] = samples["IID"].mask(again, samples["IID"] + "_" + sample_ids)
+        log.warning(
+            "%s has samples that differ only in SID. The first of an individual keeps its IID, and "
+            "%d later ones are named IID_SID, such as %r. To analyse one, use that name in the "
+            "tables",
+            *(path, again.sum(), samples["IID"][again].iloc[0]),
+        )
 
 
 def _checked(samples: pd.DataFrame, unit: str, path: Path) -> pd.DataFrame:

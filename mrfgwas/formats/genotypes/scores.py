@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mrfgwas.errors import InputError
+from mrfgwas.formats.chromosome_set import ChromosomeSet
 from mrfgwas.formats.genotypes.base import FileSites, GenotypeFile
 from mrfgwas.formats.genotypes.info import InfoFiles
 
@@ -32,9 +33,9 @@ class Scores:
     def start(self) -> None:
         self._n_scored = self._n_variants = 0
 
-    def fill(self, sites: FileSites) -> None:
+    def fill(self, sites: FileSites, chromosomes: ChromosomeSet) -> None:
         """Put in the scores of the side files, and count the sites that have one."""
-        scores = self._side.scores(sites) if self._side else sites.info
+        scores = self._side.scores(sites, chromosomes) if self._side else sites.info
         scored, usable = ~np.isnan(scores), ~sites.skipped()
         np.copyto(sites.info, scores, where=scored)
         self._n_scored += int((scored & usable).sum())

@@ -22,10 +22,12 @@ class VariantBlock:
         INFO               float64 imputation quality, or NaN
         UNCERTAIN          how many calls the posterior filter made missing
         SKIP               "", or why the site cannot be analysed (its calls are then missing)
+        FLAGGED            whether its FILTER is a failure
     """
 
     variants: pd.DataFrame
     genotypes: PackedGenotypes
+    sex: Ints  # of the chosen samples: as stated, or else as the ploidy on X has shown so far
 
 
 class GenotypeSource(Protocol):
@@ -38,7 +40,16 @@ class GenotypeSource(Protocol):
     is_surveyed: bool  # `first_variants` reach the end of every contig, not just each file's start
 
     def contig(self, name: str) -> str:
-        """One spelling for each chromosome: "X" for X, "0" if unplaced. Valid after a full read."""
+        """One spelling: "X", "Y", "XY", "MT", "0" if unplaced, and otherwise an autosome.
+
+        Before a full read, a number that may be a code for X can cost a pass over the files.
+        """
+
+    def set_samples(self, sample_index: Ints, sex: Ints) -> None:
+        """Say which samples are analysed, and give their sex where the tables know it."""
+
+    def sex(self, sample_index: Ints) -> Ints:
+        """As stated, or else as the ploidy on X showed in the last full read."""
 
     def first_variants(self) -> pd.DataFrame:
         """CHROM and POS of as many variants as are cheap to learn, for checks before the work."""

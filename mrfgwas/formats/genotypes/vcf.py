@@ -11,8 +11,8 @@ from mrfgwas.compute.arrays import Ints
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes import vcf_sites
-from mrfgwas.formats.genotypes.base import Batch, GenotypeFile, finish_batch
-from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.formats.genotypes.base import NO_GENOTYPES, Batch, GenotypeFile, Reading
+from mrfgwas.formats.genotypes.calling import HARD_CALL, PROBABILITIES
 from mrfgwas.formats.genotypes.cells import read_vcf_cells
 from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_below_header
 from mrfgwas.formats.genotypes.streams import damaged
@@ -21,11 +21,15 @@ from mrfgwas.formats.genotypes.vcf_sites import FORMAT
 from mrfgwas.formats.text.scan import TAB
 
 _N_FIXED = FORMAT + 1
+_LINES_PROBED = _CELLS_PROBED = 20
+_NUMBER = re.compile(r"\d+\.?\d*(?:[eE][-+]?\d+)?")
 
 
 class VcfFile(GenotypeFile):
-    def __init__(self, path: Path, threshold: float) -> None:
-        self.files, self._threshold = [path], threshold
+    has_filter_column = True
+
+    def __init__(self, path: Path) -> None:
+        self.files = [path]
         header, chunks = read_below_header(path)
         self._header = VcfHeader(header, path)
         self.samples = self._header.samples
@@ -33,43 +37,50 @@ class VcfFile(GenotypeFile):
         if first is None:
             raise damaged(path, "it has a header but no variants")
         fields = self._split(first)
-        self.places = vcf_sites.read_sites(fields).frame()[["CHROM", "POS"]]
+        self.places = vcf_sites.read_sites(fields, self._header).frame()[["CHROM", "POS"]]
         self.n_variants_guess = guess_line_count(first)
         used = set(":".join(fields.texts(FORMAT, fields.run_starts(FORMAT))).split(":"))
-        stated = vcf_sites.score_key(fields, vcf_sites.INFO)
+        self._header.check_scale(self._largest_gp(fields))
+        stated = self._header.score_key(fields, vcf_sites.INFO)
         more_follow = next(chunks, None) is not None
         self.is_surveyed, self.declared_contigs = not more_follow, self._header.contigs
         self.score_origin, self.call_origin = self._header.origins(stated, used, more_follow)
-        self.hides_ploidy = hides_ploidy(used)
+        self.hides_ploidy, self.call_fields = hides_ploidy(used), self._header.call_fields(used)
+        self.declared_autosomes = self._header.autosomes
 
-    def read(self, columns: Ints) -> Iterator[Batch]:
-        return thread_map(partial(self._decode, columns), read_below_header(self.files[0])[1])
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        return thread_map(partial(self._decode, reading), read_below_header(self.files[0])[1])
 
     def _split(self, lines: Lines) -> Fields:
         return lines.split(_N_FIXED, TAB, n_more=len(self.samples))
 
-    def _decode(self, columns: Ints, lines: Lines) -> Batch:
+    def _largest_gp(self, fields: Fields) -> float:
+        """In the first cells of the first lines that have GP."""
+        places, values = self._format_places(fields)[:, PROBABILITIES], [0.0]
+        for row in np.flatnonzero(places >= 0)[:_LINES_PROBED]:
+            cells = fields.lines.line(row).split("\t", _N_FIXED + _CELLS_PROBED)
+            for cell in cells[_N_FIXED : _N_FIXED + _CELLS_PROBED]:
+                values += map(float, _NUMBER.findall("".join(cell.split(":")[places[row] :][:1])))
+        return max(values)
+
+    def _decode(self, reading: Reading, lines: Lines) -> Batch:
         fields = self._split(lines)
-        sites, decoded = vcf_sites.read_sites(fields), Decoded.empty(len(lines), len(columns))
+        sites, places = vcf_sites.read_sites(fields, self._header), self._format_places(fields)
+        sites.skip[places[:, : HARD_CALL + 1].max(axis=1) < 0] = NO_GENOTYPES
+        asked, decoded = reading.start(sites)
+        cells = lines.text, fields.spans[FORMAT, 1] + 1, lines.ends
         row, sample = read_vcf_cells(
-            *(lines.text, fields.spans[FORMAT, 1] + 1, lines.ends),
-            *(self._format_places(fields), sites.skipped(), len(self.samples)),
-            *(columns, self._threshold, decoded),
+            *cells, places, sites.skipped(), len(self.samples), asked, decoded
         )
         if row >= 0:
             raise self._fault(lines, row, sample)
         if lines.unfinished:
             _check_last_cell(lines)
-        return finish_batch(sites, decoded)
+        return reading.finish(sites, decoded)
 
     def _format_places(self, fields: Fields) -> Ints:
         firsts = fields.run_starts(FORMAT)
-        places = []
-        for row, text in zip(firsts, fields.texts(FORMAT, firsts), strict=True):
-            places.append(self._header.places(text.split(":")))
-            if max(places[-1]) < 0:
-                message = f"FORMAT is {text[:40]!r}, with none of GT, GP, HDS and DS."
-                raise fields.lines.error(row, f"{message} Give a file of genotypes.")
+        places = [self._header.places(text.split(":")) for text in fields.texts(FORMAT, firsts)]
         return np.repeat(places, np.diff(firsts, append=len(fields.lines)), axis=0)
 
     def _fault(self, lines: Lines, row: int, sample: int) -> InputError:

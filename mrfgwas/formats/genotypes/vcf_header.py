@@ -1,6 +1,6 @@
 """What the header of a VCF or BCF says about its samples and fields."""
 
-import re
+import logging
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -8,13 +8,14 @@ from mrfgwas.errors import InputError
 from mrfgwas.formats.genotypes.base import FROM_DOSAGES, FROM_PROBABILITIES
 from mrfgwas.formats.genotypes.calling import FORMAT_KEYS, HARD_CALL
 from mrfgwas.formats.genotypes.samples import from_names
-from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SCORE_KEYS, stated_origin
+from mrfgwas.formats.genotypes.vcf_sites import FORMAT, SiteHeader, stated_origin
 
-_DECLARATION = re.compile(r"##(INFO|FORMAT)=<ID=([^,>]+)")
-_CONTIG = re.compile(r"##contig=<(?:.*?,)??ID=([^,>]+)")
+log = logging.getLogger(__name__)
+
+_LEAST_PHRED = 3  # of three genotypes, the least likely has a Phred score of 4.8 or more
 
 
-class VcfHeader:
+class VcfHeader(SiteHeader):
     def __init__(self, lines: Sequence[str], path: Path) -> None:
         names = lines[-1].split("\t") if lines else [""]
         if names[0].upper() != "#CHROM":
@@ -23,13 +24,19 @@ class VcfHeader:
                 "is cut short.",
                 path,
             )
-        self.samples = from_names(names[FORMAT + 1 :], path)
-        self.contigs = [match[1] for match in map(_CONTIG.match, lines) if match]
-        found = filter(None, map(_DECLARATION.match, lines))
-        self._declared = {match.group(1, 2): match.string for match in found}
-        # Up to VCF 4.2, GP is a Phred score. Variant callers follow that; imputation does not.
-        in_phred = "phred" in self._declared.get(("FORMAT", "GP"), "").lower()
-        self._ignored = {"GP"} if in_phred else set()
+        super().__init__(lines)
+        self.samples, self._path = from_names(names[FORMAT + 1 :], path), path
+        self._ignored: set[str] = set()
+
+    def check_scale(self, largest_gp: float) -> None:
+        """Up to VCF 4.2, GP is a Phred score. Variant callers follow that; imputation does not."""
+        in_phred = "phred" in self.declared.get(("FORMAT", "GP"), "").lower()
+        if in_phred or largest_gp > _LEAST_PHRED:
+            self._ignored.add("GP")
+            log.info("%s: GP is Phred-scaled, so it is not used", self._path.name)
+
+    def call_fields(self, used: Collection[str]) -> list[str]:
+        return [key for key in FORMAT_KEYS if key in used or ("FORMAT", key) in self.declared]
 
     def places(self, keys: list[str]) -> list[int]:
         """Where each of `FORMAT_KEYS` lies among the keys of a line, or -1."""
@@ -47,7 +54,7 @@ class VcfHeader:
         call_key = next((key for key in imputed if key in used), None)
         if more_follow and not call_key:
             call_key = self._first_declared("FORMAT", imputed)
-            score_key = score_key or self._first_declared("INFO", SCORE_KEYS)
+            score_key = score_key or self._first_declared("INFO", self.score_keys)
         computed = call_key and (FROM_PROBABILITIES if call_key == "GP" else FROM_DOSAGES)
         return stated_origin(score_key) or computed, call_key and f"the {call_key} field"
 
@@ -59,8 +66,8 @@ class VcfHeader:
         )
 
     def _first_declared(self, kind: str, keys: Sequence[str]) -> str | None:
-        return next((key for key in keys if (kind, key) in self._declared), None)
+        return next((key for key in keys if (kind, key) in self.declared), None)
 
 
 def hides_ploidy(used: Collection[str]) -> bool:
-    return [key for key in FORMAT_KEYS if key in used] == ["DS"]
+    return [key for key in FORMAT_KEYS[: HARD_CALL + 1] if key in used] == ["DS"]

@@ -26,7 +26,9 @@ VCF_HEADER = """\
 ##FORMAT=<ID=GP,Number=G,Type=Float,Description="">
 ##FORMAT=<ID=DP,Number=1,Type=Integer,Description="">
 """
-FORMATS = ["bed", "pgen", "vcf", "vcf.gz", "bcf", "bgen", "gen"]
+FORMATS = ["bed", "pgen", "vcf", "vcf.gz", "bcf", "bgen", "gen", "hapmap"]
+HAPMAP_COLUMNS = ["rs#", "alleles", "chrom", "pos", "strand", "assembly#", "center", "protLSID"]
+HAPMAP_COLUMNS += ["assayLSID", "panelLSID", "QCcode"]
 
 
 class Contents(NamedTuple):
@@ -103,6 +105,9 @@ def write_calls(kind, prefix, calls, tool=None, names=None, sites=None):
     if kind in ("bgen", "gen"):
         (_write_bgen if kind == "bgen" else _write_gen)(path, np.eye(4)[calls][..., :3], sites)
         return {kind: path, "sample": write_sample_file(Path(f"{prefix}.sample"), names)}
+    if kind == "hapmap":
+        _write_hapmap(path, calls, names, sites)
+        return {kind: path}
     cells = np.array(["0/0", "0/1", "1/1", "./."])[calls]
     rows = [
         " ".join([*map(str, site), ". . . GT", *row])
@@ -148,6 +153,14 @@ def _write_gen(path, probabilities, sites):
         for (chrom, pos, name, ref, alt), row in zip(sites, probabilities, strict=True)
     ]
     path.write_text("".join(lines))
+
+
+def _write_hapmap(path, calls, names, sites):
+    rows = [[*HAPMAP_COLUMNS, *names]]
+    for (chrom, pos, name, ref, alt), row in zip(sites, calls, strict=True):
+        cells = np.array([ref + ref, ref + alt, alt + alt, "NN"])[row]
+        rows.append([name, f"{ref}/{alt}", chrom, str(pos), "+", *["NA"] * 6, *cells])
+    path.write_text("".join("\t".join(row) + "\n" for row in rows))
 
 
 def call_slowly(probabilities, threshold=0.9):

@@ -29,6 +29,7 @@ TARGETS = {
     "a.gen": "gen",
     "a.gen.gz": "gen",
     "a.sample": "bgen",
+    "a.hapmap": "hapmap",
 }
 CHECKSUMMED = ("a.vcf.gz", "a.bcf", "a.gen.gz")
 
@@ -74,7 +75,7 @@ def test_no_cut_gives_a_shorter_result(target):
     cuts = {*range(0, len(content), len(content) // 40), *range(len(content))[-32:], *range(24)}
     for cut in sorted(cuts):
         between_lines = b"\n" in content[max(cut - 1, 0) : cut + 1]
-        if between_lines and path.suffix in (".vcf", ".gen"):
+        if between_lines and path.suffix in (".vcf", ".gen", ".hapmap"):
             continue  # what is left is a sound file, and nothing in it can show the cut
         calls = outcome(path, content[:cut], options)
         assert calls is None or np.array_equal(calls, CALLS), cut

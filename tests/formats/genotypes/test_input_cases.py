@@ -17,7 +17,6 @@ from tests.formats.genotypes.support import (
     plink2,
     query,
     random_calls,
-    read_all,
     read_bed,
     run,
     to_bcf,
@@ -32,21 +31,6 @@ NO_FILTERS = ["--maf", 0, "--geno", 1, "--no-prune"]
 NAMES = [f"s{sample}" for sample in range(80)]
 CALLS = random_calls(30, len(NAMES))
 SITES = [(str(1 + row // 10), 1000 * (row + 1), f"rs{row}", "A", "G") for row in range(30)]
-
-
-@pytest.fixture
-def qc(cli, tmp_path):
-    """Run `qc`. The result also has the counts, and the variants kept with their calls."""
-
-    def run_qc(options, *more, code=0):
-        result = cli("qc", *flags(options), *more, "--out", tmp_path / "qc", code=code)
-        if not code:
-            counts = pd.read_csv(StringIO(result.stdout), sep="\t", index_col="STEP").VARIANTS
-            result.counts = counts[counts > 0].to_dict()
-            _, result.variants, result.calls = read_all(bfile=tmp_path / "qc")
-        return result
-
-    return run_qc
 
 
 @pytest.fixture

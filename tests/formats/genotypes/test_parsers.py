@@ -175,7 +175,7 @@ def test_phred_scaled_gp_is_not_taken_for_probabilities(tmp_path):
 
 @pytest.mark.parametrize(
     "cell",
-    ["0/2:1:0,1,0", "0/1:1:0,30,60", "0/1:1:0,1", "0/1:1:0,1,0,0", "0/1:2.5", "1:2", "0/1:x"],
+    ["0/2:1:0,1,0", "0/1:1:0,1.5,0", "0/1:1:0,1", "0/1:1:0,1,0,0", "0/1:2.5", "1:2", "0/1:x"],
 )
 def test_an_impossible_cell_is_refused_with_its_line_and_sample(tmp_path, cell):
     path = write_vcf(tmp_path / "a.vcf", [f"{SITE}GT:DS:GP 0/0 {cell} 0/0"])
@@ -235,7 +235,7 @@ def test_batches_and_threads_change_nothing(tmp_path, tool, monkeypatch, kind):
     ],
     ids=["windows", "utf-16", "blank lines", "no last line feed", "joined gzip"],
 )
-@pytest.mark.parametrize("kind", ["bed", "pgen", "vcf", "gen"])
+@pytest.mark.parametrize("kind", ["bed", "pgen", "vcf", "gen", "hapmap"])
 def test_resaved_text_gives_the_clean_result(tmp_path, kind, resave):
     options = write_calls(kind, tmp_path / "a", random_calls(20, 10))
     clean = read_all(**options)

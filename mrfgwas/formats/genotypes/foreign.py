@@ -1,0 +1,118 @@
+"""Recognise a sound file that was given to the wrong option, or that needs converting."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.genotypes import bcf, hapmap
+from mrfgwas.formats.genotypes.lines import is_value
+from mrfgwas.formats.genotypes.streams import read_start
+
+
+class _Format(NamedTuple):
+    name: str
+    option: str = ""  # that reads it
+    conversion: str = ""
+
+
+_AS_HAPMAP = (
+    "a HapMap file, and give it with --hapmap: a row for each marker, with the columns rs#, "
+    "alleles, chrom, pos, strand, six more that may be NA, and then calls such as AA, AB, BB or NN"
+)
+_TO_BED = "Convert it with: plink {} PREFIX --make-bed --out NEW. Then give --bfile NEW"
+_BED = _Format("a PLINK 1 fileset", "bfile")
+_PGEN = _Format("a PLINK 2 fileset", "pfile")
+_VCF = _Format("a VCF or BCF", "vcf")
+_BGEN = _Format("a BGEN file", "bgen")
+_GEN = _Format("an Oxford gen file", "gen")
+_HAPMAP = _Format("a HapMap file", "hapmap")
+_PED = _Format("PLINK's ped/map text", conversion=_TO_BED.format("--file"))
+_TPED = _Format("PLINK's tped/tfam text", conversion=_TO_BED.format("--tfile"))
+_ZIP = _Format("a zip archive or a workbook", conversion="Unpack it, or save it as text")
+_QTL2 = _Format(
+    "an R/qtl2 cross",
+    conversion=f"Load it in R with qtl2::read_cross2, write its geno and pmap as {_AS_HAPMAP}",
+)
+_QTL = _Format("an R/qtl cross", conversion=f"Write its genotypes as {_AS_HAPMAP}")
+_R_DATA = _Format(
+    "an R data file",
+    conversion=f"Open it in R with load or readRDS, write the genotypes as {_AS_HAPMAP}",
+)
+_MATRIX = _Format(
+    "a numeric matrix of genotypes", conversion=f"Join it to the markers' map as {_AS_HAPMAP}"
+)
+_BY_SUFFIX = {".ped": _PED, ".map": _PED, ".tped": _TPED, ".tfam": _TPED}
+_BY_SUFFIX |= {".bim": _BED, ".fam": _BED, ".pvar": _PGEN, ".psam": _PGEN}
+_SIBLINGS = ("", ".ped", ".tped", ".pgen", ".bed", ".vcf", ".vcf.gz", ".bcf", ".bgen", ".hmp.txt")
+_R_MAGICS = (b"RDX", b"RDA2", b"RDA3", b"RDB", b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
+_PROBE_BYTES = 2**20
+
+
+def refuse_other_format(path: Path, option: str, members: Sequence[str]) -> None:
+    """For a file, or the prefix of `members`, that `option` could not open."""
+    if members and Path(f"{path}{members[0]}").exists():
+        candidates = [Path(f"{path}{members[0]}")]
+    else:
+        candidates = [Path(f"{path}{end}") for end in _SIBLINGS if members or not end]
+    for candidate in filter(Path.is_file, candidates):
+        if (found := _recognise(candidate)) and found.option != option:
+            remedy = found.conversion or f"Give it with --{found.option}, not --{option}"
+            unread = "" if found.option else ", which mrfgwas does not read"
+            raise InputError(f"this is {found.name}{unread}. {remedy}.", candidate) from None
+
+
+def _recognise(path: Path) -> _Format | None:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_PROBE_BYTES)
+        if raw.startswith(b"PK\3\4"):
+            return _QTL2 if re.search(rb"\.(yaml|json)|geno\w*\.csv", raw) else _ZIP
+        start = read_start(path)[:_PROBE_BYTES]
+    except (InputError, OSError):
+        return None
+    if start[:2] == b"\x6c\x1b":
+        return _BED if start[2:3] <= b"\1" else _PGEN
+    if start[16:20] == b"bgen":
+        return _BGEN
+    if start.startswith(_R_MAGICS):
+        return _R_DATA
+    if path.suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[path.suffix]
+    if start.startswith((bcf.MAGIC, b"##fileformat=VCF")):
+        return _VCF
+    return None if b"\0" in start else _recognise_text(start.decode("utf-8-sig", "replace"))
+
+
+def _recognise_text(text: str) -> _Format | None:
+    if re.search(r'(?m)^\s*"?crosstype"?\s*:', text):
+        return _QTL2
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
+    if not lines or "#CHROM" in text:
+        return None
+    if hapmap.HEADER.match(lines[0]):
+        return _HAPMAP
+    if len(lines) > 2 and re.match(r",+\w", lines[1]):  # chromosomes, under the markers' names
+        return _QTL
+    first = lines[0].split()
+    if len(first) >= 8 and _are_alleles(first[6:-1]) and all(map(is_value, first[4:6])):
+        return _PED
+    if len(first) >= 8 and _are_alleles(first[4:-1]) and all(map(is_value, first[2:4])):
+        return _TPED
+    cells = re.split(r"[\s,;]+", lines[min(1, len(lines) - 1)].replace('"', "").strip())[:200]
+    for n_leading in 5, 6:
+        position, *alleles = cells[n_leading - 3 : n_leading] or [""]
+        if position.isdigit() and len(alleles) == 2 and all(map(str.isalpha, alleles)):
+            return _GEN if all(map(is_value, cells[n_leading:])) else None
+    values = cells[min(6, len(cells) // 2) :]
+    return _MATRIX if len(values) > 1 and all(map(_is_count, values)) else None
+
+
+def _are_alleles(cells: list[str]) -> bool:
+    return set(cells) <= set("ABCGTDI0") and set(cells) != {"0"}
+
+
+def _is_count(cell: str) -> bool:
+    """A call or dosage, in any usual coding, or a code for a missing one."""
+    return is_value(cell) and (not cell[-1:].isdigit() or abs(float(cell)) <= 9)

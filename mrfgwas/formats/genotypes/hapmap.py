@@ -1,0 +1,218 @@
+"""HapMap text, as TASSEL and GAPIT use it: eleven columns about a site, then a call a sample."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from mrfgwas.compute.arrays import Bytes, Flags, Ints
+from mrfgwas.compute.jit import inline_kernel, kernel
+from mrfgwas.compute.parallel import thread_map
+from mrfgwas.errors import InputError
+from mrfgwas.formats.contigs import UNPLACED
+from mrfgwas.formats.genotypes.base import Batch, FileSites, GenotypeFile, Reading
+from mrfgwas.formats.genotypes.calling import Decoded
+from mrfgwas.formats.genotypes.lines import Fields, Lines, guess_line_count, read_below_header
+from mrfgwas.formats.genotypes.samples import from_names
+from mrfgwas.formats.genotypes.streams import damaged
+from mrfgwas.formats.text.scan import BAR, SLASH, SPACE, WHITE_SPACE, bare, byte_at
+from mrfgwas.genotypes.columns import Texts
+
+HEADER = re.compile(
+    r"""\W*rs\w*[#.]?\W+alleles?\W+chr\w*\W+pos\w*\W+strand""", re.IGNORECASE | re.ASCII
+)
+
+_ID, _ALLELES, _CHROM, _POS = range(4)
+_N_FIXED = 11
+_MOST_ALLELES = 4  # that are named for a site
+_UNKNOWN, _INVALID = 0, 1  # in place of an allele's letter
+_QUOTE, _DELETION = b'"-'  # "+" and "-" sort before every letter
+
+
+def _tables() -> tuple[Bytes, Bytes]:
+    """By byte: the allele that it is in a call of two letters, and the pair that it is alone."""
+    letters, pairs = np.full(256, _INVALID, np.uint8), np.full((256, 2), _INVALID, np.uint8)
+    for letter in "ACGTBDI+-":
+        letters[[ord(letter), ord(letter.lower())]] = ord(letter)
+    for code, pair in dict(zip("ACGT+-", "ACGT+-", strict=True)).items() | _HETEROZYGOTES.items():
+        pairs[[ord(code), ord(code.lower())]] = ord(pair[0]), ord(pair[-1])
+    letters[list(b"NnXx0.?/")] = pairs[list(b"NnXx.?/")] = _UNKNOWN
+    return letters, pairs
+
+
+_HETEROZYGOTES = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "0": "+-"}
+_LETTERS, _PAIRS = _tables()
+
+
+class HapMapFile(GenotypeFile):
+    def __init__(self, path: Path) -> None:
+        self.files = [path]
+        header, chunks = self._below_header()
+        mark = next((mark for mark in "\t,;" if mark in header), None)
+        self._separator = ord(mark) if mark else WHITE_SPACE
+        names = [name.strip('" ') for name in header.split(mark)]
+        self.samples = from_names(names[_N_FIXED:], path)
+        first = next(chunks, None)
+        if first is None:
+            raise damaged(path, "it has a header but no variants")
+        fields = self._split(first).unquoted()
+        self.places = _read_sites(fields, *[fields.texts(_ID)] * 2).frame()[["CHROM", "POS"]]
+        self.is_surveyed = next(chunks, None) is None
+        self.n_variants_guess = guess_line_count(first)
+
+    def read(self, reading: Reading) -> Iterator[Batch]:
+        return thread_map(partial(self._decode, reading), self._below_header()[1])
+
+    def _below_header(self) -> tuple[str, Iterator[Lines]]:
+        comments, chunks = read_below_header(self.files[0])
+        if comments and HEADER.match(comments[-1]):
+            return comments[-1], chunks
+        first = next(chunks, None)
+        if first is None or not HEADER.match(first.line(0)):
+            raise InputError(
+                "this does not begin like a HapMap file, with the columns rs#, alleles, chrom, "
+                "pos, strand and six more before the samples. Is it the right file?",
+                self.files[0],
+            )
+        return first.line(0), filter(None, chain([first[1:]], chunks))
+
+    def _split(self, lines: Lines) -> Fields:
+        return lines.split(_N_FIXED, self._separator, n_more=len(self.samples))
+
+    def _decode(self, reading: Reading, lines: Lines) -> Batch:
+        padded = self._split(lines)
+        fields, decoded = padded.unquoted(), Decoded.empty(len(lines), len(reading.columns))
+        slots = np.full(len(self.samples), -1)
+        slots[reading.columns] = np.arange(len(reading.columns))
+        listed = fields.texts(_ALLELES)
+        is_indel = np.array(["-" in text or "+" in text for text in listed])
+        found = np.zeros((len(lines), _MOST_ALLELES), dtype=np.uint8)
+        cells = lines.text, padded.spans[-1, 1] + 1, lines.ends, self._separator
+        row, sample = _read_cells(*cells, is_indel, slots, found, decoded)
+        if row >= 0:
+            raise self._fault(lines, row, sample)
+        if lines.unfinished:
+            self._check_last_cell(lines)
+        called = found.view(f"S{_MOST_ALLELES}").ravel().tolist()
+        named = np.array(list(map(_name_alleles, called, listed)), dtype=object)
+        sites, genotypes = reading.finish(_read_sites(fields, named[:, 0], named[:, 1]), decoded)
+        return sites, genotypes.with_alleles_swapped(named[:, 2].astype(np.bool_))
+
+    def _cells(self, lines: Lines, row: int) -> list[str]:
+        return lines.line(row).split(chr(self._separator) if self._separator else None)
+
+    def _check_last_cell(self, lines: Lines) -> None:
+        """Half of a call of two letters is a valid call of one."""
+        *others, last = self._cells(lines, len(lines) - 1)[_N_FIXED:] or [""]
+        is_short = len(last) < min(map(len, others), default=0)
+        if is_short or len(others) + 1 < len(self.samples):
+            raise damaged(lines.path, "it stops inside a call", int(lines.numbers[-1]))
+
+    def _fault(self, lines: Lines, row: int, sample: int) -> InputError:
+        cells = self._cells(lines, row)[_N_FIXED:]
+        if len(cells) != len(self.samples):
+            return lines.wrong_width(row, _N_FIXED + len(self.samples), self._separator)
+        return lines.error(
+            row,
+            f"cannot read {cells[sample][:20]!r} for sample {self.samples.IID[sample]!r}. A call "
+            "is two letters, such as AG, or one, such as R; NN or N is missing. Correct the file.",
+        )
+
+
+def _read_sites(fields: Fields, a1: Texts, a2: Texts) -> FileSites:
+    chrom = fields.repeated_texts(_CHROM)
+    chrom[np.isin(chrom, ("", "NA"))] = UNPLACED
+    return FileSites.describe(chrom, fields.positions(_POS), fields.texts(_ID), a1, a2)
+
+
+def _name_alleles(called: bytes, listed: str) -> tuple[str, str, bool]:
+    """A1, A2, and whether A1 is the first that was called.
+
+    The alleles column is often wrong, so it only orders those of the calls, or adds the second.
+    """
+    alleles, order = list(called.decode()), listed.upper().split("/")
+    if len(alleles) < 2 and len(order) == 2 and set(alleles) <= set(order):
+        alleles += [allele for allele in order if allele not in alleles]
+    first, *others = alleles or ["."]
+    if len(others) == 1 and (others[0] == order[0] or (others[0] < first != order[0])):
+        return first, others[0], True
+    return ",".join(others) or ".", first, False
+
+
+@kernel
+def _read_cells(
+    text: Bytes,
+    starts: Ints,
+    ends: Ints,
+    separator: int,
+    is_indel: Flags,
+    slots: Ints,
+    found: Bytes,
+    out: Decoded,
+) -> tuple[int, int]:
+    """List each site's alleles in `found`, as they come, and count those after the first.
+
+    Return the row and the sample at fault, or (-1, -1).
+    """
+    letters = bare(text)
+    for row in range(len(starts)):
+        at, end = starts[row], ends[row]
+        for sample in range(len(slots)):
+            if separator == WHITE_SPACE:
+                while at < end and byte_at(letters, at) <= SPACE:
+                    at += 1
+            # The tabs before empty cells at the end of a line were trimmed with its white space.
+            if at >= end and (separator == WHITE_SPACE or byte_at(letters, at - 1) != separator):
+                return row, sample
+            stop = at
+            while stop < end and not _ends_cell(byte_at(letters, stop), separator):
+                stop += 1
+            slot = slots[sample]
+            if slot >= 0:
+                first, second, n_alleles = _read_call(letters, at, stop)
+                if first == _INVALID or second == _INVALID:
+                    return row, sample
+                is_gap = min(first, second) <= _DELETION and not is_indel[row]
+                if n_alleles > 2 and first != _UNKNOWN:
+                    out.polyploid[row] = out.polyploid_samples[slot] = True
+                elif min(first, second) != _UNKNOWN and not is_gap:
+                    out.calls[row, slot] = _note(found, row, first) + _note(found, row, second)
+            at = stop + 1
+        if at <= end:
+            return row, len(slots) - 1
+    return -1, -1
+
+
+@inline_kernel
+def _ends_cell(byte: int, separator: int) -> bool:
+    return byte <= SPACE if separator == WHITE_SPACE else byte == separator
+
+
+@inline_kernel
+def _read_call(text: Bytes, at: int, stop: int) -> tuple[int, int, int]:
+    """Two alleles, and how many letters the call has."""
+    first = last = n_letters = 0
+    for place in range(at, stop):
+        byte = byte_at(text, place)
+        is_joint = (byte == SLASH or byte == BAR) and at < place < stop - 1  # noqa: SIM109
+        if byte > SPACE and byte != _QUOTE and not is_joint:
+            first, last, n_letters = first if n_letters else byte, byte, n_letters + 1
+    if n_letters == 1:
+        return int(_PAIRS[first, 0]), int(_PAIRS[first, 1]), 1
+    if n_letters:
+        return int(_LETTERS[first]), int(_LETTERS[last]), n_letters
+    return _UNKNOWN, _UNKNOWN, 0
+
+
+@inline_kernel
+def _note(found: Bytes, row: int, allele: int) -> int:
+    """Add an allele to those of a site. Return 0 if it is the site's first, and otherwise 1."""
+    for place in range(_MOST_ALLELES):
+        if not found[row, place]:
+            found[row, place] = allele
+        if found[row, place] == allele:
+            return min(place, 1)
+    return 1

@@ -1,0 +1,175 @@
+"""HapMap, and the formats that are recognised but not read."""
+
+import bz2
+import gzip
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from mrfgwas.errors import InputError
+from mrfgwas.formats.text.tsv import read_tsv
+from tests.formats.genotypes.support import (
+    HAPMAP_COLUMNS,
+    MISSING,
+    random_calls,
+    read_all,
+    write_calls,
+)
+
+IUPAC = {"AG": "R", "CT": "Y", "CG": "S", "AT": "W", "GT": "K", "AC": "M", "+-": "0"}
+
+
+def write_hapmap(path, rows, separator="\t", quote=""):
+    """Each row is its alleles column and then its calls."""
+    header = [*HAPMAP_COLUMNS, *(f"s{n}" for n in range(len(rows[0]) - 1))]
+    sites = [
+        [f"m{n}", row[0], "1", str(n + 1), "+", *["NA"] * 6, *row[1:]] for n, row in enumerate(rows)
+    ]
+    text = (separator.join(f"{quote}{cell}{quote}" for cell in row) for row in [header, *sites])
+    path.write_text("\n".join([*text, ""]))
+    return path
+
+
+def check_against_pairs(found, rows):
+    """Each row holds two letters a sample, with N in a missing call."""
+    for site, calls, pairs in zip(found.variants.itertuples(), found.calls, rows, strict=True):
+        alleles = {letter for pair in pairs if "N" not in pair for letter in pair}
+        assert (site.SKIP == "multiallelic") == (len(alleles) > 2)
+        if len(alleles) == 2:
+            assert alleles == {site.A1, site.A2}
+        if not site.SKIP:
+            assert calls.tolist() == [MISSING if "N" in p else p.count(site.A1) for p in pairs]
+        assert not site.SKIP or len(alleles) != 2
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    style=st.sampled_from(["one letter", "two letters", "slash", "small"]),
+    separator=st.sampled_from(["\t", " ", ",", ";"]),
+    quote=st.sampled_from(["", '"']),
+)
+def test_calls_are_the_letters_counted(tmp_path, seed, style, separator, quote):
+    rng, rows, written = np.random.default_rng(seed), [], []
+    n_samples = rng.integers(1, 12)
+    for _ in range(6):
+        alleles = (
+            ["+", "-"]
+            if rng.random() < 0.2
+            else rng.permutation(list("ACGT"))[: rng.integers(1, 4)]
+        )
+        pairs = [
+            "".join(rng.choice(alleles, 2)) if rng.random() > 0.2 else "NN"
+            for _ in range(n_samples)
+        ]
+        cells = {
+            "one letter": [IUPAC.get("".join(sorted(pair)), pair[0]) for pair in pairs],
+            "two letters": pairs,
+            "slash": list(map("/".join, pairs)),
+            "small": list(map(str.lower, pairs)),
+        }[style]
+        gaps = ["NA", "00", "?", *["--", "-"] * ("+" not in alleles), *[""] * (separator != " ")]
+        cells = [rng.choice([cell, *gaps]) if "N" in cell else cell for cell in cells]
+        listed = (
+            "/".join(alleles) if "+" in alleles else rng.choice(["/".join(alleles), "A/C", "NA"])
+        )
+        rows.append(pairs)
+        written.append([listed, *cells])
+    chosen = np.union1d(np.flatnonzero(rng.random(n_samples) < 0.7), [0])
+    found = read_all(chosen, hapmap=write_hapmap(tmp_path / "a.txt", written, separator, quote))
+    check_against_pairs(found, np.array(rows)[:, chosen].tolist())
+
+
+def test_maize_as_its_authors_saved_it(cli, data, tmp_path, no_figures):
+    path = data / "maize/mdp_genotype_test.hmp.txt.gz"
+    table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+    found = read_all(hapmap=path)
+    assert found.samples.IID.tolist() == table.columns[11:].tolist()
+    assert (
+        found.variants[["ID", "CHROM", "POS"]].astype(str).to_numpy().tolist()
+        == table[["rs", "chrom", "pos"]].to_numpy().tolist()
+    )
+    check_against_pairs(found, table.iloc[:, 11:].to_numpy().tolist())
+    assert "PZB00063.1" in set(found.variants.ID[found.variants.SKIP == "multiallelic"])
+
+    traits = ["--pheno", data / "tables/mdp_traits.txt.gz", "--chr", 10, "--trees", 5]
+    cli("run", "--hapmap", path, *traits, "--out", tmp_path / "r")
+    assert len(read_tsv(tmp_path / "r.variants.tsv")) > 100
+
+
+def test_comments_may_stand_above_the_header(tmp_path):
+    calls = random_calls(5, 8)
+    path = write_calls("hapmap", tmp_path / "a", calls)["hapmap"]
+    for text in "##SAMPLE=<ID=s0>\n" + path.read_text(), "#" + path.read_text():
+        path.write_text(text)
+        assert_array_equal(read_all(hapmap=path).calls, calls)
+
+
+def test_calls_of_more_than_two_letters_are_polyploid(tmp_path):
+    path = write_hapmap(tmp_path / "a.txt", [["A/G", "AA", "AG", "AAGG"]])
+    assert read_all(hapmap=path).variants.SKIP[0] == "polyploid"
+    assert read_all([0, 1], hapmap=path).calls.tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["AA", "1", "GG"], "line 3: cannot read '1' for sample 's1'"),
+        (["AA", "AR", "GG"], "line 3: cannot read 'AR'"),
+        (["AA", "GG"], "line 3: expected 14 fields but found 13"),
+        (["AA", "GG", "AA", "GG"], "line 3: expected 14 fields but found 15"),
+    ],
+)
+def test_a_bad_line_is_named(tmp_path, cells, message):
+    path = write_hapmap(tmp_path / "a.txt", [["A/G", "AA", "AG", "GG"], ["A/G", *cells]])
+    with pytest.raises(InputError, match=message):
+        read_all(hapmap=path)
+
+
+PED = "".join(f"f s{n} 0 0 1 -9 A G G G 0 0 A A\n" for n in range(3)).encode()
+OTHERS = {
+    "g.ped": (PED, "plink --file"),
+    "ped.txt": (PED, "plink --file"),
+    "g.map": (b"1 m1 0 100\n", "plink --file"),
+    "g.tped": (b"1 m1 0 100 A G G G\n", "plink --tfile"),
+    "g.RData": (gzip.compress(b"RDX3\nX\n\0\0\0\3"), "R data file"),
+    "g.rds": (bz2.compress(b"X\n\0\0\0\3\0\4"), "R data file"),
+    "cross.csv": (b"y,m1,m2\n,1,1\n,0,5\n1.5,A,H\n", "R/qtl cross"),
+    "cross.yaml": (b"# a cross\ncrosstype: f2\ngeno: g.csv\n", "R/qtl2 cross"),
+    "GD.txt": (b"taxa\tm1\tm2\tm3\n33-16\t2\t0\tNA\n", "numeric matrix"),
+    "g.csv": (b"-1,0,1,1\n1,1,0,-1\n", "numeric matrix"),
+    "g.raw": (
+        b"FID IID PAT MAT SEX PHENOTYPE a_A b_A c_A d_A e_A f_A\nf s 0 0 1 -9 0 1 2 0 0 1\n",
+        "numeric matrix",
+    ),
+    "bimbam.txt": (b"m1, A, T, 0.02, 0.80, 1.50\nm2, G, C, 0.98, 0.04, 1.00\n", "numeric matrix"),
+}
+
+
+@pytest.mark.parametrize("option", ["vcf", "bfile", "hapmap", "bgen"])
+def test_a_sound_file_of_another_format_is_not_called_damaged(qc, tmp_path, option):
+    with zipfile.ZipFile(tmp_path / "cross.zip", "w") as archive:
+        archive.writestr("cross.json", "{}")
+    expected = {"cross.zip": "R/qtl2 cross"}
+    for name, (content, remedy) in OTHERS.items():
+        (tmp_path / name).write_bytes(content)
+        expected[name] = remedy
+    for name, remedy in expected.items():
+        said = qc({option: tmp_path / name}, code=2).stderr
+        assert remedy in said and "damaged" not in said, name
+
+
+def test_a_prefix_of_ped_and_map_is_recognised(qc, tmp_path):
+    (tmp_path / "g.ped").write_bytes(PED)
+    assert "g.ped: this is PLINK's ped/map text" in qc({"bfile": tmp_path / "g"}, code=2).stderr
+
+
+@pytest.mark.parametrize("kind", ["bed", "pgen", "vcf", "bgen", "gen", "hapmap"])
+def test_a_file_given_to_the_wrong_option_is_told_the_right_one(qc, tmp_path, kind):
+    right = next(iter(write_calls(kind, tmp_path / "a", random_calls(5, 8))))
+    for option in {"bfile", "pfile", "vcf", "bgen", "gen", "hapmap"} - {right}:
+        assert f"Give it with --{right}," in qc({option: tmp_path / f"a.{kind}"}, code=2).stderr

@@ -10,8 +10,10 @@ from scipy import special
 
 from benchmarks import cohorts
 from benchmarks.harness import print_table
-from mrfgwas import analysis
-from mrfgwas.analysis import Dataset
+from mrfgwas.analysis.group import analyse, finish
+from mrfgwas.analysis.steps import Dataset, prepare, scan
+from mrfgwas.analysis.tasks import Permutation, Workbench
+from mrfgwas.association.background import Background
 from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.compute.seeds import random_stream
@@ -93,15 +95,24 @@ def false_calls(dataset: Dataset, settings: Settings) -> tuple[bool, bool, bool,
     SIGNIFICANT is taken without permutations, which is when the exact tests get all of alpha.
     The permutations stop once so many have beaten the real maximum that it cannot be called.
     """
-    found = analysis.analyse(dataset, settings.model_copy(update={"permutations": 0}))
+    bench = Workbench(prepare(dataset, settings.model_copy(update={"permutations": 0})))
+    found = finish(bench)
     spare = int(settings.alpha * (settings.permutations + 1) + 1e-9)
     for number in range(settings.permutations):
-        null = analysis.null_importance(dataset, settings, number)
-        spare -= null.largest.max(initial=0) >= found.pvim.max()
+        null = Permutation(number).run(bench)
+        spare -= null.largest.max(initial=0) >= found.variants["PVIM"].to_numpy().max()
         if not spare:
             break
-    by_cca = np.nanmin(found.p_cca) * len(found.p_cca) <= settings.alpha
-    return found.significant.any(), spare > 0, by_cca, found.selected.sum()
+    by_cca = (
+        np.nanmin(found.variants["P_CCA"].to_numpy()) * len(found.variants["P_CCA"].to_numpy())
+        <= settings.alpha
+    )
+    return (
+        found.variants["SIGNIFICANT"].to_numpy().any(),
+        spare > 0,
+        by_cca,
+        found.variants["SELECTED"].to_numpy().sum(),
+    )
 
 
 def with_strong_snps(n_samples: int, n_variants: int, rng: Rng) -> tuple[Dataset, Flags]:
@@ -114,12 +125,12 @@ def with_strong_snps(n_samples: int, n_variants: int, rng: Rng) -> tuple[Dataset
 
 
 def calls_beside_strong_snps(dataset: Dataset, null: Flags, settings: Settings) -> list[float]:
-    found = analysis.analyse(dataset, settings)
-    discovered = found.q_pvim <= settings.alpha
+    found = analyse(dataset, settings)
+    discovered = found.variants["Q_PVIM"].to_numpy() <= settings.alpha
     return [
-        found.significant[null].any(),
-        (found.p_pvim[null] <= settings.alpha).any(),
-        found.pairs.significant.any(),
+        found.variants["SIGNIFICANT"].to_numpy()[null].any(),
+        (found.variants["P_PVIM"].to_numpy()[null] <= settings.alpha).any(),
+        found.pairs["SIGNIFICANT"].any(),
         discovered[null].sum() / max(discovered.sum(), 1),
         discovered[~null].mean(),
     ]
@@ -145,9 +156,11 @@ def _tail_rows(n_cohorts: int, shape: Shape, seed: int) -> Iterator[list[object]
         counts = np.zeros(4, dtype=int)
         for _ in range(20):
             dataset = genome.dataset(draw((shape[0], N_TRAITS), rng), rng)
-            scanned = analysis.scan(dataset, Settings(hubs=2))
+            background = Background.unrelated(dataset.traits)
+            scanned = scan(dataset.genome, background, Settings(hubs=2))
             tests = scanned.associations
-            p = tests.p_cca, tests.p_additive, tests.p_nonadditive, scanned.interactions.p
+            p_cca = background.model().p_value(tests.r2)
+            p = p_cca, tests.p_additive, tests.p_nonadditive, scanned.interactions.p
             counts += np.count_nonzero(np.less(p, 1e-5), axis=1)
         yield [name, *counts.tolist()]
 

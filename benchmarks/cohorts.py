@@ -7,8 +7,9 @@ import numpy as np
 from bed_reader import open_bed
 
 from benchmarks.harness import random_genotypes
-from mrfgwas.analysis import Dataset
+from mrfgwas.analysis.steps import Dataset
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.genotypes import genome as product
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.traits.adjust import adjust_traits
 
@@ -33,7 +34,7 @@ class Genome(NamedTuple):
     ) -> Dataset:
         forced = np.zeros(len(self.contig), dtype=bool)
         adjusted, seed = adjust_traits(traits, covariates), int(rng.integers(2**31))
-        return Dataset(self.genotypes, adjusted, self.contig, self.position, forced, seed)
+        return Dataset(product.Genome(*self), adjusted, forced, seed)
 
 
 def spread_out(genotypes: PackedGenotypes) -> Genome:

@@ -5,14 +5,16 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from benchmarks import cohorts
 from benchmarks.harness import print_table
-from mrfgwas import analysis
-from mrfgwas.analysis import Dataset
+from mrfgwas.analysis.group import analyse
+from mrfgwas.analysis.steps import SCREEN_SETTINGS, Dataset, prepare
+from mrfgwas.analysis.trees import GroupForest
 from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.compute.seeds import random_stream
@@ -42,10 +44,10 @@ class Truth:
 
     def __init__(self, dataset: Dataset, planted: dict[str, Ints]) -> None:
         self.proxies: dict[str, list[Ints]] = defaultdict(list)
-        self.noise = np.ones(len(dataset.contig), dtype=bool)
+        self.noise = np.ones(len(dataset.genome.contig), dtype=bool)
         for kind, rows in planted.items():
             for row in rows:
-                contig = np.flatnonzero(dataset.contig == dataset.contig[row])
+                contig = np.flatnonzero(dataset.genome.contig == dataset.genome.contig[row])
                 r2 = squared_correlations(dataset.genotypes, row, contig)
                 self.proxies[kind].append(contig[r2 >= 0.8])
                 self.noise[contig[r2 >= 0.05]] = False
@@ -64,15 +66,15 @@ class Truth:
 
 def compare_methods(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list[float]]]:
     start = time.process_time()
-    found = analysis.analyse(dataset, Settings())
+    found = analyse(dataset, Settings())
     seconds = time.process_time() - start
-    p_cca = np.nan_to_num(found.p_cca, nan=1)
-    yield "Default: SIGNIFICANT", [*truth.called(found.significant), seconds]
+    p_cca = np.nan_to_num(found.variants["P_CCA"].to_numpy(), nan=1)
+    yield "Default: SIGNIFICANT", [*truth.called(found.variants["SIGNIFICANT"].to_numpy()), seconds]
     yield "CCA: Bonferroni", [*truth.called(p_cca * len(p_cca) <= 0.05), np.nan]
-    yield "Default: SELECTED", [*truth.called(found.selected), np.nan]
+    yield "Default: SELECTED", [*truth.called(found.variants["SELECTED"].to_numpy()), np.nan]
     pvim, selected, seconds = _paper_preset(dataset)
     yield "Paper preset: SELECTED", [*truth.called(selected), seconds]
-    yield f"Default: top {TOP} by PVIM", [*truth.on_top(found.pvim), np.nan]
+    yield f"Default: top {TOP} by PVIM", [*truth.on_top(found.variants["PVIM"].to_numpy()), np.nan]
     yield f"Paper preset: top {TOP} by PVIM", [*truth.on_top(pvim), np.nan]
     yield f"CCA: top {TOP}", [*truth.on_top(-np.log(p_cca)), np.nan]
 
@@ -80,24 +82,27 @@ def compare_methods(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list[
 def _paper_preset(dataset: Dataset) -> tuple[Floats, Flags, float]:
     start = time.process_time()
     try:
-        found = analysis.analyse(dataset, Settings(preset="paper", hubs=0, pairs=0))
-        pvim, selected = found.pvim, found.selected
+        found = analyse(dataset, Settings(preset="paper", hubs=0, pairs=0))
+        pvim, selected = found.variants["PVIM"].to_numpy(), found.variants["SELECTED"].to_numpy()
     except InputError:  # its LASSO kept nothing
-        pvim, selected = np.zeros(len(dataset.contig)), np.zeros(len(dataset.contig), dtype=bool)
+        pvim, selected = (
+            np.zeros(len(dataset.genome.contig)),
+            np.zeros(len(dataset.genome.contig), dtype=bool),
+        )
     return pvim, selected, time.process_time() - start
 
 
 def compare_settings(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list[float]]]:
     """The time is that of the forest alone."""
-    scanned, screens = analysis.scan(dataset, Settings()), {}
+    by_screen = {}
     for changes in ALTERNATIVES:
         settings = Settings(**changes)
-        key = tuple(getattr(settings, name) for name in analysis.STEP_SETTINGS["screen"])
-        if key not in screens:
-            screens[key] = analysis.screen(dataset, scanned, settings)
-        start, pvim = time.process_time(), np.zeros(len(dataset.contig))
-        forest = analysis.build_forest(dataset, screens[key], settings)
-        pvim[screens[key].rows] = forest.importance(range(settings.trees)).pvim
+        key = tuple(getattr(settings, name) for name in SCREEN_SETTINGS)
+        if key not in by_screen:
+            by_screen[key] = prepare(dataset, settings)
+        prepared = replace(by_screen[key], settings=settings)
+        start, pvim = time.process_time(), np.zeros(dataset.genotypes.n_variants)
+        pvim[prepared.screen.rows] = GroupForest(prepared, ()).grow(range(settings.trees)).pvim
         flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in changes.items())
         yield flags or "Default", [*truth.on_top(pvim), time.process_time() - start]
 

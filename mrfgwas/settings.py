@@ -109,7 +109,10 @@ class Settings(BaseModel):
         "COLUMN",
     )
     missing_values: tuple[str, ...] = _option(
-        "Tables", (), "Further codes for a missing value, with commas (-1,999).", "CODES"
+        "Tables",
+        (),
+        "More codes for a missing value, with commas (-1,999). COLUMN=CODE is for one column.",
+        "CODES",
     )
     minus_nine: Literal["auto", "missing", "value"] = _option(
         "Tables", "auto", "What -9 means. 'auto' is missing, but stops if -9 could be a value."

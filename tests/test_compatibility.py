@@ -13,7 +13,8 @@ import pytest
 
 from mrfgwas.formats.config import CONFIG_VERSION
 from mrfgwas.formats.shape_model import VERSION as SHAPE_VERSION
-from mrfgwas.results.stored import RESULTS_VERSION, read_results
+from mrfgwas.results.columns import VERSION as RESULTS_VERSION
+from mrfgwas.results.stored import read_results
 
 STORED = Path(__file__).parent / "stored"
 

@@ -1,133 +1,122 @@
-"""Draw one group's conclusions from its scan, its forest and its permutations."""
+"""Draw one group's conclusions from its scan and its tasks."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mrfgwas.analysis.pairs import Hubs, Pairs, list_pairs, name_hubs
-from mrfgwas.analysis.steps import (
-    Dataset,
-    Scan,
-    Screen,
-    build_forest,
-    grow,
-    null_importance,
-    scan,
-    screen,
-)
-from mrfgwas.association.single import allele_slopes
+from mrfgwas.analysis.pairs import list_pairs
+from mrfgwas.analysis.signals import Signals, describe_signals
+from mrfgwas.analysis.steps import Prepared
+from mrfgwas.analysis.tasks import Grown, Merged, Permutation, TreeBatch, Workbench
+from mrfgwas.association.background import Background
+from mrfgwas.association.effects import trait_effects
+from mrfgwas.association.f_test import inflation_of
+from mrfgwas.association.single import classical_p
 from mrfgwas.compute.arrays import Flags, Floats, Ints
-from mrfgwas.compute.parallel import thread_map
-from mrfgwas.forest import ImportanceSums
-from mrfgwas.inference import family
-from mrfgwas.inference.diagnostics import (
-    check_depth_of_cut,
-    check_inflation,
-    check_room_for_cut,
-    check_stability,
-)
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.inference import diagnostics, family
+from mrfgwas.inference.family import Multipliers
 from mrfgwas.inference.loci import clump
-from mrfgwas.inference.max_ratio import cut_height, max_ratio_cuts, select
+from mrfgwas.inference.max_ratio import cut_height, max_ratio_cuts, noise_floor, select
 from mrfgwas.inference.null_importance import (
     NullImportance,
     false_discovery_q,
     family_wise_p,
     null_envelope,
 )
-from mrfgwas.settings import Settings
+from mrfgwas.inference.signals import signal_of
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Arrays follow the dataset's variants unless noted. NaN marks a test that was not made."""
+    """Upper-case columns are those of the published tables; NaN marks a test that was not made.
 
-    rank: Ints  # from 1, by PVIM and then by `p_cca`
-    pvim: Floats  # 0 for a variant that the forest did not see
-    pvim_se: Floats  # NaN for such a variant
-    screened: Flags
-    selected: Flags
-    p_cca: Floats
-    p_nonadditive: Floats
-    p_interaction: Floats
-    p_pvim: Floats
-    q_pvim: Floats
-    p_fwer: Floats
-    significant: Flags
-    lead: Ints  # for a hit (selected or significant), the row of its locus's lead; otherwise -1
-    pairs: Pairs
-    hubs: Hubs
-    hit_rows: Ints  # the hits, by rank
-    trait_pvim: Floats  # (n_hits, n_traits): as a share of each adjusted trait's variance
-    trait_slopes: Floats  # (n_hits, n_traits): the change per A1 allele, on each trait's own scale
-    cuts: Ints  # the ranks after which the largest ratios fall, rising
-    threshold: float | None  # the given threshold, or else the lowest PVIM selected
-    inflation: float | None
+    Lower-case ones hold variants by their number, as in `Stretch`, and traits and signals by place.
+    """
+
+    variants: pd.DataFrame  # a row for each variant of the dataset; `locus` and `signal` may be -1
+    pairs: pd.DataFrame  # `first`, `second`
+    effects: pd.DataFrame  # `variant`, `trait`
+    signals: Signals
+    summary: dict[str, Any]  # for the manifest
     null_envelope: Floats  # (3, n_ranks): the 5%, 50% and 95% points of permuted PVIM, by rank
 
 
-def analyse(dataset: Dataset, settings: Settings, n_groups: int = 1) -> Findings:
-    """Run every step at once, with no checkpoints."""
-    family.check_permutations(settings.permutations, settings.alpha, n_groups)
-    scanned = scan(dataset, settings)
-    screened = screen(dataset, scanned, settings)
-    sums = grow(dataset, build_forest(dataset, screened, settings), range(settings.trees))
-    numbers = range(settings.permutations)
-    nulls = list(thread_map(lambda number: null_importance(dataset, settings, number), numbers))
-    return conclude(dataset, scanned, screened, sums, nulls, settings, n_groups)
+def conclude(bench: Workbench, merged: Merged) -> Findings:
+    prepared, grown, nulls = bench.prepared, merged[TreeBatch], merged[Permutation]
+    settings, tests = prepared.settings, prepared.scan.associations
+    n_hub = int(np.count_nonzero(~np.isnan(prepared.scan.interactions.p)))
+    multipliers = Multipliers.of(family.count_tests(tests, n_hub), bench.n_groups, bool(nulls))
 
-
-def conclude(
-    dataset: Dataset,
-    scanned: Scan,
-    screened: Screen,
-    sums: ImportanceSums,
-    nulls: Sequence[NullImportance],
-    settings: Settings,
-    n_groups: int = 1,
-) -> Findings:
-    """`n_groups` counts the run's groups, all of which the family-wise p-values allow for."""
-    tests, rows, n_variants = scanned.associations, screened.rows, dataset.genotypes.n_variants
-    pvim = _spread(sums.pvim, rows, n_variants, 0.0)
-    order = np.lexsort((-tests.r2, -pvim))
-    cut = select(sums.pvim, settings.top_fraction, settings.ratios, settings.threshold)
-    selected = _spread(cut, rows, n_variants, False)
-    if settings.threshold is None:
-        check_room_for_cut(len(rows), n_variants, settings.top_fraction, settings.ratios)
-        check_depth_of_cut(sums.pvim, cut)
-    check_stability(sums.pvim, sums.standard_error, settings.trees)
-
-    p_pvim, q_pvim = _pvim_p_and_q(pvim, nulls, n_groups)
-    multipliers = family.multipliers(_count_tests(scanned), n_groups, permuted=bool(nulls))
-    pairs = list_pairs(dataset, scanned, screened, sums, settings, multipliers)
-    p_fwer = _family_wise_p(scanned, p_pvim, pairs, multipliers)
-    significant = p_fwer <= settings.alpha
-
-    hit_rows = order[(selected | significant)[order]]
-    return Findings(
-        rank=np.argsort(order) + 1,
-        pvim=pvim,
-        pvim_se=_spread(sums.standard_error, rows, n_variants, np.nan),
-        screened=_spread(np.ones(len(rows), dtype=bool), rows, n_variants, False),
-        selected=selected,
-        p_cca=tests.p_cca,
-        p_nonadditive=tests.p_nonadditive,
-        p_interaction=scanned.interactions.p,
-        p_pvim=p_pvim,
-        q_pvim=q_pvim,
-        p_fwer=p_fwer,
-        significant=significant,
-        lead=_locus_leads(dataset, hit_rows, p_fwer, settings),
-        pairs=pairs,
-        hubs=name_hubs(pairs, dataset.linkage(settings), p_fwer),
-        hit_rows=hit_rows,
-        trait_pvim=_trait_pvim(sums, rows, hit_rows),
-        trait_slopes=allele_slopes(dataset.genotypes.take_variants(hit_rows), dataset.traits),
-        cuts=max_ratio_cuts(sums.pvim, settings.top_fraction, settings.ratios),
-        threshold=cut_height(pvim[selected], settings.threshold),
-        inflation=check_inflation(tests.p_cca),
-        null_envelope=null_envelope(nulls),
+    variants, cut = _importance(prepared, grown, nulls, bench.n_groups)
+    pairs = list_pairs(bench, merged, multipliers)
+    p_fwer = _family_wise_p(prepared, variants["P_PVIM"].to_numpy(), pairs, multipliers)
+    variants = variants.assign(
+        P_CCA=_p_cca(prepared),
+        P_ADDITIVE=tests.p_additive,
+        P_NONADDITIVE=tests.p_nonadditive,
+        P_INTERACTION=prepared.scan.interactions.p,
+        P_FWER=p_fwer,
+        SIGNIFICANT=p_fwer <= settings.alpha,
     )
+    hits = (variants["SELECTED"] | variants["SIGNIFICANT"]).to_numpy()
+    signals = describe_signals(bench, variants, pairs, grown, multipliers)
+    variants["locus"] = _locus_leads(prepared, np.flatnonzero(hits), p_fwer)
+    variants["signal"] = _signal_places(prepared, signals, variants["SIGNIFICANT"].to_numpy())
+    summary = {
+        "screened": len(grown.rows),
+        "selected": int(variants["SELECTED"].sum()),
+        "significant": int(variants["SIGNIFICANT"].sum()),
+        "signals": len(signals.leads),
+        "pairs_scanned": False,
+        **cut,
+        **_inflation(prepared),
+    }
+    effects = _effects(prepared, variants, hits, signals, grown)
+    return Findings(variants, pairs, effects, signals, summary, null_envelope(nulls))
+
+
+def _importance(
+    prepared: Prepared, grown: Grown, nulls: Sequence[NullImportance], n_groups: int
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    settings, (rows, sums) = prepared.settings, grown
+    n_variants = prepared.dataset.genotypes.n_variants
+    floor = noise_floor(sums.pvim, settings.preset)
+    rule = sums.pvim, settings.top_fraction, settings.ratios
+    selected = select(*rule, settings.threshold, floor)
+    if settings.threshold is None:
+        diagnostics.check_room_for_cut(
+            len(rows), n_variants, settings.top_fraction, settings.ratios
+        )
+        diagnostics.check_depth_of_cut(sums.pvim, selected)
+    diagnostics.check_stability(sums.pvim, sums.standard_error, settings.trees)
+    if not sums.pvim.any():
+        log.warning(
+            "Every PVIM is 0, so the ranks follow the additive test alone. The trees cannot split "
+            f"{prepared.dataset.genotypes.n_samples:,} samples: lower --min-leaf, or add samples"
+        )
+
+    pvim = _spread(sums.pvim, rows, n_variants, 0.0)
+    columns = {
+        "RANK": np.argsort(np.lexsort((-prepared.scan.associations.r2, -pvim))) + 1,
+        "PVIM": pvim,
+        "PVIM_SE": _spread(sums.standard_error, rows, n_variants, np.nan),
+        "SCREENED": _spread(np.ones(len(rows), dtype=bool), rows, n_variants, False),
+        "SELECTED": _spread(selected, rows, n_variants, False),
+        "P_PVIM": np.minimum(n_groups * family_wise_p(pvim, nulls), 1) if nulls else np.nan,
+        "Q_PVIM": false_discovery_q(pvim, nulls) if nulls else np.nan,
+    }
+    return pd.DataFrame(columns), {
+        "cuts": max_ratio_cuts(*rule, floor).tolist(),
+        "threshold": cut_height(sums.pvim[selected], settings.threshold),
+        "noise_floor": floor,
+    }
 
 
 def _spread(values: np.ndarray, rows: Ints, length: int, elsewhere: float) -> np.ndarray:
@@ -136,57 +125,78 @@ def _spread(values: np.ndarray, rows: Ints, length: int, elsewhere: float) -> np
     return spread
 
 
-def _pvim_p_and_q(
-    pvim: Floats, nulls: Sequence[NullImportance], n_groups: int
-) -> tuple[Floats, Floats]:
-    if not nulls:
-        return np.full(len(pvim), np.nan), np.full(len(pvim), np.nan)
-    p = np.minimum(n_groups * family_wise_p(pvim, nulls), 1)
-    return p, false_discovery_q(pvim, nulls)
-
-
-def _count_tests(scanned: Scan) -> dict[str, int]:
-    """Each variant's non-additive and hub p-values are already corrected for their own tests."""
-    n_additive, n_nonadditive, n_hub = (
-        int(np.count_nonzero(~np.isnan(p)))
-        for p in (
-            scanned.associations.p_additive,
-            scanned.associations.p_nonadditive,
-            scanned.interactions.p,
-        )
-    )
-    n_variants = len(scanned.interactions.p)
-    n_pairs = n_variants * (n_variants - 1) // 2
-    return {"additive": n_additive, "nonadditive": n_nonadditive, "hub": n_hub, "pair": n_pairs}
+def _p_cca(prepared: Prepared) -> Floats:
+    """The classical test, with the user's own covariates and nothing else."""
+    dataset, background = prepared.dataset, prepared.background
+    if background.is_mixed or prepared.relatedness.by_sex:
+        return classical_p(dataset.genotypes, Background.unrelated(dataset.traits))
+    return background.model().p_value(prepared.scan.associations.r2)
 
 
 def _family_wise_p(
-    scanned: Scan, p_pvim: Floats, pairs: Pairs, multipliers: dict[str, float]
+    prepared: Prepared, p_pvim: Floats, pairs: pd.DataFrame, multipliers: Multipliers
 ) -> Floats:
+    scanned = prepared.scan
     p = family.join(
-        scanned.associations.p_additive * multipliers["additive"],
-        scanned.associations.p_nonadditive * multipliers["nonadditive"],
-        scanned.interactions.p * multipliers["hub"],
+        scanned.associations.p_additive * multipliers.additive,
+        scanned.associations.p_nonadditive * multipliers.nonadditive,
+        scanned.interactions.p * multipliers.hub,
         p_pvim / family.PVIM_SHARE,
     )
-    for members in (pairs.first, pairs.second):
-        np.minimum.at(p, members, pairs.p_fwer)
+    for end in ("first", "second"):
+        np.minimum.at(p, pairs[end].to_numpy(), pairs["P_FWER"].to_numpy())
     return p
 
 
-def _locus_leads(dataset: Dataset, hits: Ints, p_fwer: Floats, settings: Settings) -> Ints:
+def _locus_leads(prepared: Prepared, hits: Ints, p_fwer: Floats) -> Ints:
+    genome, settings = prepared.dataset.genome, prepared.settings
     hits = hits[np.argsort(p_fwer[hits], kind="stable")]
     leads = clump(
-        dataset.genotypes,
-        dataset.contig,
-        dataset.position,
-        hits,
-        settings.clump_r2,
-        settings.clump_kb,
+        genome.genotypes, genome.contig, genome.position, hits, settings.clump_r2, settings.clump_kb
     )
-    return _spread(leads, hits, dataset.genotypes.n_variants, -1)
+    return _spread(leads, hits, len(p_fwer), -1)
 
 
-def _trait_pvim(sums: ImportanceSums, rows: Ints, hits: Ints) -> Floats:
-    place = np.minimum(np.searchsorted(rows, hits), len(rows) - 1)
-    return np.where((rows[place] == hits)[:, None], sums.trait_pvim(place), 0.0)
+def _signal_places(prepared: Prepared, signals: Signals, significant: Flags) -> Ints:
+    members = np.array([lead.row for lead in signals.leads], np.int64)
+    rows = np.union1d(np.flatnonzero(significant), members)
+    places = signal_of(prepared.dataset.genome, rows, signals.leads, 0.0, across_contigs=True)
+    return _spread(places, rows, len(significant), -1)
+
+
+def _inflation(prepared: Prepared) -> dict[str, Any]:
+    p, related = prepared.scan.associations.p_additive, prepared.relatedness
+    inflation, n_tests = inflation_of(p), int(np.count_nonzero(~np.isnan(p)))
+    is_mixed = related.background.is_mixed
+    confounded = diagnostics.check_inflation(inflation, n_tests, is_mixed, related.misfit)
+    return {"inflation": inflation, "confounded": confounded}
+
+
+def _effects(
+    prepared: Prepared, variants: pd.DataFrame, hits: Flags, signals: Signals, grown: Grown
+) -> pd.DataFrame:
+    """For each hit by rank, and then each lead that is no hit."""
+    genome, rows = prepared.dataset.genome, np.flatnonzero(hits)
+    rows = rows[np.argsort(variants["RANK"].to_numpy()[rows])]
+    leads = [*{lead.number: lead for lead in signals.leads if lead.number not in rows}.values()]
+    numbers = np.append(rows, [lead.number for lead in leads]).astype(np.int64)
+    calls = np.reshape([lead.calls for lead in leads], (-1, genome.genotypes.n_samples))
+    genotypes = [genome.genotypes.take_variants(rows), PackedGenotypes.from_calls(calls)]
+    contig = np.append(genome.contig[rows], [lead.contig for lead in leads]).astype(np.int64)
+    heritability = prepared.relatedness.heritability
+    effects = trait_effects(
+        PackedGenotypes.concatenate(genotypes), contig, prepared.background, heritability
+    )
+    place = np.minimum(np.searchsorted(grown.rows, numbers), len(grown.rows) - 1)
+    pvim = np.where((grown.rows[place] == numbers)[:, None], grown.sums.trait_pvim(place), 0.0)
+    n_known = np.count_nonzero(~np.isnan(prepared.dataset.traits.measured), axis=0)
+    columns = {
+        "variant": np.repeat(numbers, len(n_known)),
+        "trait": np.tile(np.arange(len(n_known)), len(numbers)),
+        "PVIM": pvim.ravel(),
+        "BETA": effects.beta.ravel(),
+        "SE": effects.se.ravel(),
+        "P": effects.p.ravel(),
+        "N": np.tile(n_known, len(numbers)),
+    }
+    return pd.DataFrame(columns)

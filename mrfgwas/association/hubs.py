@@ -2,70 +2,42 @@
 
 A linear screen discards them. If a variant changes the hub's effect, though, its dosage is
 correlated with the product of the hub's dosage and the traits. So one matrix product a hub
-scores every variant.
+scores every variant, and those that stand out get the full test of a pair.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.association.codings import DOSAGE, coded, main_effects
+from mrfgwas.association.f_test import r2_at, smallest
+from mrfgwas.association.null_model import NullModel
+from mrfgwas.association.pairs import PairTests, has_room_for_pairs, pair_p_values
+from mrfgwas.association.saddlepoint import guard_level
+from mrfgwas.association.scanner import BLOCK
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.compute.progress import track
-from mrfgwas.genotypes.ld import squared_correlations
+from mrfgwas.genotypes.linkage import Linkage
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, multiply
-from mrfgwas.traits.adjust import AdjustedTraits, extend_basis, principal_axes, regress_out
-
-DOSAGE = np.array([0.0, 1.0, 2.0])
-NO_HUB = -1
-BLOCK = 4096  # variants whose products with the traits are held at once
+from mrfgwas.traits.adjust import principal_axes, regress_out
 
 _FEWEST_CARRIERS = 10  # a hub with fewer has too few samples in which a partner could show
+_MOST_FULL_TESTS = 5000
 
 
 @dataclass(frozen=True)
-class Linkage:
-    """Says which variants may mark one locus. Such markers can mimic an interaction.
-
-    They share a contig and are either near each other or in LD. Unplaced variants (a negative
-    contig code, or position 0) are judged by LD alone.
-    """
-
-    genotypes: PackedGenotypes
-    contig: Ints
-    position: Ints
-    r2: float
-    kb: float
-
-    def linked(self, row: int, others: Ints) -> Flags:
-        contig, position = self.contig[others], self.position[others].astype(np.int64)
-        unknown = (contig < 0) | (self.contig[row] < 0)
-        together = contig == self.contig[row]
-        placed = ~unknown & (position > 0) & (self.position[row] > 0)
-        near = together & placed & (np.abs(position - self.position[row]) <= 1000 * self.kb)
-        linked = near | (others == row)
-        doubtful = np.flatnonzero((together | unknown) & ~linked)
-        for span in spans(len(doubtful), BLOCK):
-            asked = doubtful[span]
-            linked[asked] = squared_correlations(self.genotypes, row, others[asked]) >= self.r2
-        return linked
+class Interactions:
+    hubs: Ints  # rows, the strongest first
+    p: Floats  # for each variant, with its best hub and corrected for the hubs; NaN if untested
+    tested: PairTests  # those that got the full test, the hub first
 
 
-@dataclass(frozen=True)
-class HubScores:
-    hub: Ints  # for each variant, its best hub's place among the hubs, or NO_HUB
-    r2: Floats  # its squared multiple correlation with that hub's products
-
-
-def coded(calls: Ints, values: Floats) -> Floats:
-    """One variant's calls under `centred_coding`."""
-    return centred_coding(np.bincount(calls, minlength=4)[None], values)[0].take(calls)
-
-
-def main_effects(calls: Ints) -> Floats:
-    """Columns (n_samples, 2) that span any effect of one variant's three classes."""
-    return np.column_stack([coded(calls, DOSAGE), coded(calls, np.array([0.0, 1.0, 0.0]))])
+def hub_weights(n_hubs: int) -> Floats:
+    """Each hub's share of the error rate. A stronger locus is likelier to be a real one."""
+    weights = 1 / np.arange(1, n_hubs + 1)
+    return weights / weights.sum()
 
 
 def choose_hubs(linkage: Linkage, order: Ints, most: int) -> Ints:
@@ -86,43 +58,72 @@ def choose_hubs(linkage: Linkage, order: Ints, most: int) -> Ints:
     return np.array(hubs, dtype=np.int64)
 
 
-def scan_hubs(linkage: Linkage, traits: AdjustedTraits, hubs: Ints) -> HubScores:
-    """Score each variant against each hub at another locus, and keep its best."""
-    genotypes = linkage.genotypes
-    best = HubScores(np.full(genotypes.n_variants, NO_HUB), np.zeros(genotypes.n_variants))
-    if not len(hubs):
-        return best
-    products = [_product_axes(calls, traits) for calls in genotypes.take_variants(hubs).calls()]
-    leverage = np.column_stack([(axes**2).mean(axis=1) for axes in products])
-    stacked = np.hstack(products)
+def interact_with_hubs(linkage: Linkage, model: NullModel, hubs: Ints) -> Interactions:
+    genotypes, p = linkage.genotypes, np.full(linkage.genotypes.n_variants, np.nan)
+    if not (len(hubs) and has_room_for_pairs(model)):
+        return Interactions(hubs[:0], p, PairTests.none())
+    scorer = HubScorer(genotypes.take_variants(hubs), model)
+    weights, level = hub_weights(len(hubs)), guard_level(len(p))
+    promising_r2 = r2_at(level * weights, model.n_directions, model.dof)
 
-    def scan_block(rows: slice) -> int:
-        block, numbers = genotypes.take_variants(rows), np.arange(rows.start, rows.stop)
+    def scan_block(rows: slice) -> tuple[Ints, Ints, Floats]:
+        numbers, r2 = np.arange(rows.start, rows.stop), scorer.r2(genotypes.take_variants(rows))
+        for place, hub in enumerate(hubs):
+            r2[linkage.linked(hub, numbers), place] = 0
+        # The weights fall, so a hub can be a variant's best only if it beats all earlier ones.
+        promising = r2 > promising_r2
+        needed = promising | ((r2 > 0) & (r2 == np.maximum.accumulate(r2, axis=1)))
+        corrected = np.full(r2.shape, np.nan)
+        corrected[needed] = model.p_value(r2[needed])
+        corrected /= weights
+        p[rows] = np.fmin.reduce(corrected, axis=1)
+        variant, hub = np.nonzero(promising)
+        return numbers[variant], hub, corrected[promising]
+
+    found = []
+    with track("Scanning hubs for partners", len(p)) as advance:
+        blocks = spans(len(p), BLOCK)
+        for rows, promising in zip(blocks, thread_map(scan_block, blocks), strict=True):
+            found.append(promising)
+            advance(rows.stop - rows.start)
+    partners, places, scores = map(np.concatenate, zip(*found, strict=True))
+    best = smallest(scores, _MOST_FULL_TESTS, below=1.0)
+    partners, places = partners[best], places[best]
+    full = pair_p_values(genotypes, model, hubs[places], partners)
+
+    # A small score is never taken on trust: past the cap it is raised to the level.
+    p = np.maximum(p, level)
+    p[partners] = np.nan
+    np.fmin.at(p, partners, full / weights[places])
+    return Interactions(hubs, np.minimum(p, 1), PairTests(hubs[places], partners, full))
+
+
+class HubScorer:
+    """The score test of any variant's interaction with each of a few hubs."""
+
+    def __init__(self, hubs: PackedGenotypes, model: NullModel) -> None:
+        products = [_product_axes(calls, model) for calls in hubs.calls()]
+        self._leverage = model.dof * np.column_stack([(axes**2).mean(axis=1) for axes in products])
+        self._stacked = np.hstack(products)
+
+    def r2(self, block: PackedGenotypes) -> Floats:
+        """(n_variants, n_hubs)"""
         coding = centred_coding(block.class_counts())
-        sums = multiply(block, coding, stacked).reshape(len(numbers), len(hubs), -1)
         # The variance of these very samples' sum, which matters when few carry both alleles.
-        variances = multiply(block, coding**2, leverage) * traits.dof
+        variances = multiply(block, coding**2, self._leverage)
+        sums = multiply(block, coding, self._stacked).reshape(*variances.shape, -1)
         explained = np.einsum("vhk,vhk->vh", sums, sums)
-        r2 = np.divide(explained, variances, out=np.zeros_like(explained), where=variances > 0)
-        r2[np.column_stack([linkage.linked(hub, numbers) for hub in hubs])] = 0
-        best.r2[rows] = r2.max(axis=1)
-        best.hub[rows] = np.where(best.r2[rows] > 0, r2.argmax(axis=1), NO_HUB)
-        return len(numbers)
-
-    with track("Scanning hubs for partners", genotypes.n_variants) as advance:
-        for done in thread_map(scan_block, spans(genotypes.n_variants, BLOCK)):
-            advance(done)
-    return best
+        return np.divide(explained, variances, out=np.zeros_like(explained), where=variances > 0)
 
 
-def _product_axes(calls: Ints, traits: AdjustedTraits) -> Floats:
+def _product_axes(calls: Ints, model: NullModel) -> Floats:
     """An orthonormal basis of hub x traits, both free of the covariates and the hub's own effect.
 
     Whitening the products, not the traits, allows for a variance that differs between the hub's
-    classes. Columns of zeros pad the result to the shape of `traits.axes`.
+    classes. Columns of zeros pad the result to one for each direction.
     """
-    basis, _ = extend_basis(traits.basis, main_effects(calls))
-    dosage = regress_out(traits.basis, coded(calls, DOSAGE))
-    products = regress_out(basis, dosage[:, None] * regress_out(basis, traits.axes))
+    with_hub = model.given(main_effects(calls))
+    dosage = regress_out(model.covariates, coded(calls, DOSAGE))
+    products = regress_out(with_hub.basis, dosage[:, None] * with_hub.scores)
     axes, _ = principal_axes(products, most=products.shape[1])
     return np.pad(axes.astype(np.float32), ((0, 0), (0, products.shape[1] - axes.shape[1])))

@@ -1,4 +1,4 @@
-"""The deviance that guards the far tail of the F tests.
+"""The guard of the far tail of the F tests.
 
 An F test assumes normal traits. With skewed traits, a rare class that happens to hold a few
 extreme samples gets a p-value many orders of magnitude too small. Here the traits are instead
@@ -9,12 +9,50 @@ can add no more than the surprise of its own call.
 
 import math
 
-from mrfgwas.compute.arrays import Floats
+import numpy as np
+
+from mrfgwas.association.codings import coded
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.jit import kernel
+from mrfgwas.genotypes.matrix import MISSING
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3
 _LARGEST_TILT = 300.0  # its squared odds still fit a float
+
+
+def guard_level(n_variants: int) -> float:
+    """P-values below this are guarded. None above it survives the correction for all variants."""
+    return max(1e-3, 1 / n_variants)
+
+
+def guarded_r2(calls: Ints, values: Floats, trait: Floats, basis: Floats) -> float:
+    """The r2 that would be as surprising with normal traits as these calls are with `trait`.
+
+    `trait` is the combination of traits that best fits the calls, and is orthogonal to `basis`.
+    `values` gives each of the three calls 0, 1 or 2. Samples without a call take no part.
+    """
+    called = calls != MISSING
+    chances = np.zeros((len(calls), 3))
+    for value in np.unique(values):
+        flags = (values == value).astype(np.float64)
+        share = flags[calls[called]].mean()
+        # Covariates such as ancestry make a class likelier in some samples than in others.
+        fitted = share + basis @ (basis.T @ coded(calls, flags))
+        chances[:, int(value)] = np.maximum(fitted, share / 20)
+    chances = chances[called] / chances[called].sum(axis=1, keepdims=True)
+    deviance = tilted_deviance(values[calls[called]], chances, trait[called])
+    return float(-np.expm1(-deviance / (len(basis) - basis.shape[1])))
+
+
+def credited_share(guarded: float, column: Floats, trait: Floats) -> float:
+    """The share of a column's r2 that stands: its `guarded` r2 over its plain one with `trait`.
+
+    Both take the samples as independent, so the ratio carries over to a mixed model.
+    """
+    plain = float(column @ trait) ** 2 / max(float(column @ column) * float(trait @ trait), 1e-300)
+    rounding = _TOLERANCE / len(trait)
+    return min((guarded + rounding) / (plain + rounding), 1.0)
 
 
 def tilted_deviance(values: Floats, chances: Floats, trait: Floats) -> float:

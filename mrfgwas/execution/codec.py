@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel
+from scipy import sparse
 
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 
@@ -25,6 +26,8 @@ def encode(value: Any, put: Callable[[np.ndarray], Any]) -> Any:
             if item.dtype.kind in "biuf":
                 return ["array", put(item)]
             return ["text", str(item.dtype), item.shape, item.ravel().tolist()]
+        if isinstance(item, sparse.csr_array):
+            return ["sparse", visit((item.data, item.indices, item.indptr)), item.shape]
         if isinstance(item, pd.DataFrame):
             columns = [[visit(name), visit_column(column)] for name, column in item.items()]
             plain = item.index.equals(pd.RangeIndex(len(item)))
@@ -66,6 +69,8 @@ def decode(tree: Any, kind: Any, get: Callable[[Any], np.ndarray]) -> Any:
                 return get(reference)
             case ["text", dtype, shape, entries]:
                 return np.array(entries, dtype=dtype).reshape(shape)
+            case ["sparse", arrays, shape]:
+                return sparse.csr_array(visit(arrays), shape=tuple(shape))
             case ["column", dtype, entries]:
                 return pd.Series(entries, dtype=dtype)
             case ["categories", codes, levels, ordered]:

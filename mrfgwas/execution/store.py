@@ -16,8 +16,9 @@ import struct
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar, get_origin
+from typing import Any, BinaryIO, NamedTuple, TypeVar, get_origin
 
 import numpy as np
 
@@ -36,15 +37,39 @@ _FOOTER = struct.Struct("<QI")
 _ALIGNMENT = 64
 _CHUNK_BYTES = 2**22
 _MAPPED_FROM_BYTES = 2**20
+_CHECKED_ONCE_FROM_BYTES = 2**22
+
+
+class _Identity(NamedTuple):
+    path: str
+    inode: int
+    changed_ns: int
+    size: int
+
+
+_checked: set[_Identity] = set()  # large files that this process has found intact
+
+
+def build() -> str:
+    """The version and a digest of the installed source: no edit may resume older code's work."""
+    return f"{__version__}+{_source_digest()}"
+
+
+@cache
+def _source_digest() -> str:
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(root.rglob("*.py")):
+        digest.update(f"{path.relative_to(root)}\0".encode() + path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def make_key(label: str, *parts: Any) -> str:
-    """Name a piece of work for the program's version and `parts`: any values that can be stored."""
+    """Name a piece of work for the program's build and `parts`: any values that can be stored."""
 
     def digest(array: np.ndarray) -> list[Any]:
         return [array.dtype.str, array.shape, hashlib.sha256(_bytes_of(array)).hexdigest()]
 
-    described = json.dumps([FORMAT, __version__, label, encode(parts, digest)])
+    described = json.dumps([FORMAT, build(), label, encode(parts, digest)])
     return f"{label}-{hashlib.sha256(described.encode()).hexdigest()[:24]}"
 
 
@@ -100,8 +125,19 @@ class Store:
             return None
         return value if isinstance(value, get_origin(kind) or kind) else None
 
+    def require(self, key: str, kind: type[Value]) -> Value:
+        """A checkpoint that an earlier stage, or a task, must have left."""
+        value = self.load(key, kind)
+        if value is None:
+            raise InputError(
+                "this checkpoint is missing or damaged. Repeat the `run` or `plan` command, which "
+                "redoes only what is lacking.",
+                self.path(key),
+            )
+        return value
+
     def version_of(self, key: str) -> str | None:
-        """The version of the program that saved a checkpoint, if its header can be read."""
+        """The build that saved a checkpoint, if its header can be read."""
         with suppress(OSError), self.path(key).open("rb") as file:
             if header := re.match(rb"mrfgwas checkpoint \d+ ([\w.+!-]+) ", file.read(200)):
                 return header[1].decode()
@@ -147,7 +183,10 @@ class Store:
             yield None
             return
         with file:
-            intact = _is_intact(file, _header(key))
+            identity = _identity(file)
+            intact = identity in _checked or _is_intact(file, _header(key))
+            if intact and identity.size >= _CHECKED_ONCE_FROM_BYTES:
+                _checked.add(identity)
             if not intact:
                 log.info("Ignoring %s, which is damaged or from another version", path)
             yield file if intact else None
@@ -176,8 +215,13 @@ class _Writer:
         self._file.write(_FOOTER.pack(offset, zlib.crc32(b"%d" % offset, self._checksum)))
 
 
+def _identity(file: BinaryIO) -> _Identity:
+    status = os.fstat(file.fileno())
+    return _Identity(file.name, status.st_ino, status.st_ctime_ns, status.st_size)
+
+
 def _header(key: str) -> bytes:
-    return f"mrfgwas checkpoint {FORMAT} {__version__} {key}\n".encode()
+    return f"mrfgwas checkpoint {FORMAT} {build()} {key}\n".encode()
 
 
 def _bytes_of(array: np.ndarray) -> Any:

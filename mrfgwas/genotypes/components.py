@@ -33,12 +33,21 @@ def principal_components(genotypes: PackedGenotypes, k: int, seed: int) -> Float
     if k == 0:
         return np.empty((genotypes.n_samples, 0))
     _check_rank(k, min(genotypes.n_samples - 1, genotypes.n_variants), genotypes)
-    coding = centred_coding(genotypes.class_counts())
-    variance = -coding[:, :1] * coding[:, 2:3] / 2  # 2 f (1 - f)
-    coding /= np.sqrt(np.where(variance > 0, variance, np.inf))
-    values, vectors = _leading_eigenpairs(genotypes, coding, k, random_stream(seed, "components"))
+    values, vectors, n_settled = leading_eigenpairs(genotypes, k, seed, MAX_ITERATIONS)
+    if n_settled < k:
+        log.warning(
+            "Principal components from PC%d on did not converge. They explain nearly equal "
+            "variance, as noise does, so a lower --pcs may serve as well",
+            n_settled + 1,
+        )
     _check_rank(k, int(np.sum(values > _NEGLIGIBLE * values[0])), genotypes)
     return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(k)])
+
+
+def standardised_coding(genotypes: PackedGenotypes) -> Floats:
+    coding = centred_coding(genotypes.class_counts())
+    variance = -coding[:, :1] * coding[:, 2:3] / 2  # 2 f (1 - f)
+    return coding / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
 def _check_rank(k: int, rank: int, genotypes: PackedGenotypes) -> None:
@@ -49,14 +58,16 @@ def _check_rank(k: int, rank: int, genotypes: PackedGenotypes) -> None:
         )
 
 
-def _leading_eigenpairs(
-    genotypes: PackedGenotypes, coding: Floats, k: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    n_samples = genotypes.n_samples
+def leading_eigenpairs(
+    genotypes: PackedGenotypes, k: int, seed: int, most_iterations: int
+) -> tuple[Floats, Floats, int]:
+    """The values, the vectors, and how many of the first have converged."""
+    n_samples, coding = genotypes.n_samples, standardised_coding(genotypes)
+    rng = random_stream(seed, "components")
     block: Floats = rng.standard_normal((n_samples, -(-k // _PANEL) * _PANEL))
     space = images = np.empty((n_samples, 0))
     with track("Finding principal components", None) as advance:
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(most_iterations):
             block = _new_directions(block[:, : n_samples - space.shape[1]], space, rng)
             space = np.hstack([space, block])
             loadings = multiply(genotypes, coding, block.astype(np.float32))
@@ -69,13 +80,8 @@ def _leading_eigenpairs(
             advance(1)
             allowed = _TOLERANCE * np.abs(values) + _NEGLIGIBLE * values[0]
             if space.shape[1] == n_samples or (residuals <= allowed).all():
-                return values, vectors
-    log.warning(
-        "Principal components from PC%d on did not converge. They explain nearly equal "
-        "variance, as noise does, so a lower --pcs may serve as well",
-        np.argmax(residuals > allowed) + 1,
-    )
-    return values, vectors
+                return values, vectors, k
+    return values, vectors, int(np.argmax(residuals > allowed))
 
 
 def _new_directions(block: Floats, space: Floats, rng: np.random.Generator) -> Floats:

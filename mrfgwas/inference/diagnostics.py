@@ -2,43 +2,92 @@
 
 import logging
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
+from mrfgwas.association.f_test import is_inflated, p_value
 from mrfgwas.compute.arrays import Flags, Floats
+from mrfgwas.errors import first_few
+from mrfgwas.genotypes.components import standardised_coding
+from mrfgwas.genotypes.kinship import evenly
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.genotypes.products import multiply
 from mrfgwas.inference.max_ratio import n_top_ranks
+from mrfgwas.traits.adjust import AdjustedTraits, regress_out
 
 log = logging.getLogger(__name__)
 
-_HIGH_INFLATION = 1.1
-_FEWEST_TESTS = 100  # fewer are usually chosen candidates, most of which have an effect
-_INFLATION_ERROR = 2.33  # the standard error of the factor, times the root of the number of tests
+_MOST_MISFIT = 1.5
+_FEWEST_GAPS = 10
+_PROBES = 2048
 _TOP_RANKS = 10
 _LONG_SELECTION = 100
 _LARGEST_RELATIVE_ERROR = 0.2
 
 
-def check_inflation(p: Floats) -> float | None:
-    """The genomic inflation factor, with a warning if it is high. None if nothing was tested."""
-    tested = p[~np.isnan(p)]
-    if not len(tested):
-        return None
-    inflation = float(special.chdtri(1, np.median(tested)) / special.chdtri(1, 0.5))
-    if is_inflated(inflation, len(tested)):
-        log.warning(
-            "The genomic inflation factor is %.2f, so the p-values may be too small. They assume "
-            "unrelated samples: adjust for ancestry with --pcs, and leave out close relatives. "
-            "Many true effects, or long LD around a few, also raise the factor",
-            inflation,
-        )
-    return inflation
+def check_inflation(
+    inflation: float | None, n_tests: int, is_mixed: bool, misfit: float | None
+) -> bool:
+    """Report the inflation factor, and return whether it comes from confounding.
 
-
-def is_inflated(inflation: float, n_tests: int) -> bool:
-    if n_tests < _FEWEST_TESTS:
+    `misfit` says how much more the traits follow ancestry than the null model expects.
+    """
+    if inflation is None:
         return False
-    return inflation > max(_HIGH_INFLATION, 1 + 3 * _INFLATION_ERROR / math.sqrt(n_tests))
+    factor = f"The genomic inflation factor is {inflation:.2f}"
+    if not is_inflated(inflation, n_tests):
+        log.info(
+            "%s%s",
+            factor,
+            "" if inflation <= 1.1 else f", which {n_tests:,} tests can give by chance",
+        )
+        return False
+    if misfit is None:
+        log.info(f"{factor}. So few variants cannot tell true effects from population structure")
+        return False
+    if misfit <= _MOST_MISFIT:
+        log.info(
+            f"{factor}. The traits follow ancestry no more than the model allows for, so this "
+            "comes from linkage to true loci, not from confounding"
+        )
+        return False
+    if is_mixed:
+        advice = "The kinship captures too little of it: give the population with --covar"
+    else:
+        advice = "Use --mixed-model on, or give the population with --covar"
+    log.warning(
+        f"{factor}, and the traits follow ancestry or family more than the model allows for. That "
+        f"is confounding, and makes the p-values too small. {advice}"
+    )
+    return True
+
+
+def check_gaps(traits: AdjustedTraits, names: Sequence[str], genotypes: PackedGenotypes) -> None:
+    """Warn of traits whose gaps follow a covariate, or the genotypes."""
+    missing = np.isnan(traits.measured)
+    n_missing = missing.sum(axis=0)
+    gappy = np.flatnonzero((n_missing >= _FEWEST_GAPS) & (n_missing <= len(missing) - _FEWEST_GAPS))
+    if not len(gappy):
+        return
+    flags = missing[:, gappy] - missing[:, gappy].mean(axis=0)
+    left = regress_out(traits.basis, flags)
+    shares = 1 - (left**2).sum(axis=0) / (flags**2).sum(axis=0)
+    n_covariates = traits.basis.shape[1] - 1
+    by_covariates = (shares > 0.05) & (p_value(shares, max(n_covariates, 1), len(flags) - 1) < 1e-4)
+    probes = genotypes.take_variants(evenly(np.ones(genotypes.n_variants, bool), _PROBES))
+    counts, coding = probes.class_counts(), standardised_coding(probes)
+    sums = multiply(probes, coding, left.astype(np.float32))
+    expected = (counts * coding**2).sum() * np.maximum((left**2).mean(axis=0), 1e-12)
+    by_ancestry = (sums**2).sum(axis=0) / expected > 2 + 10 / np.sqrt(probes.n_variants)
+    for flagged, cause in (by_covariates, "a covariate"), (by_ancestry, "ancestry or family"):
+        if flagged.any():
+            listed = first_few([names[trait] for trait in gappy[flagged]])
+            log.warning(
+                f"The gaps in {listed} follow {cause}. The tests allow for that, but their "
+                "evidence on such a trait comes from a part of the cohort, and P_PVIM may be "
+                "too small"
+            )
 
 
 def check_stability(pvim: Floats, standard_error: Floats, n_trees: int) -> None:

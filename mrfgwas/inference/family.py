@@ -3,9 +3,11 @@
 import logging
 import math
 from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from mrfgwas.association.single import Associations
 from mrfgwas.compute.arrays import Floats
 from mrfgwas.errors import InputError
 
@@ -16,14 +18,37 @@ EXACT_SHARES = {"additive": 0.62, "nonadditive": 0.26, "hub": 0.10, "pair": 0.02
 PVIM_SHARE = 0.2
 
 
-def multipliers(n_tests: Mapping[str, int], n_groups: int, permuted: bool) -> dict[str, float]:
-    """What turns each kind of p-value into a family-wise one.
+class Multipliers(NamedTuple):
+    """What turns each kind of p-value into a family-wise one."""
 
-    A kind of which no test was made leaves its share to the others. Groups get equal shares.
-    """
-    made = sum(share for kind, share in EXACT_SHARES.items() if n_tests[kind]) or 1.0
-    scale = n_groups * made / (1 - PVIM_SHARE * permuted)
-    return {kind: scale * max(n_tests[kind], 1) / share for kind, share in EXACT_SHARES.items()}
+    additive: float
+    nonadditive: float
+    hub: float
+    pair: float
+
+    @classmethod
+    def of(cls, n_tests: Mapping[str, int], n_groups: int = 1, permuted: bool = False) -> Self:
+        """A kind that was never tested leaves its share to the others. Groups get equal shares."""
+        made = sum(share for kind, share in EXACT_SHARES.items() if n_tests[kind]) or 1.0
+        scale = n_groups * made / (1 - PVIM_SHARE * permuted)
+        return cls(**{k: scale * max(n_tests[k], 1) / share for k, share in EXACT_SHARES.items()})
+
+    @property
+    def even(self) -> Self:
+        """As if every variant had three genotype classes."""
+        ratio = EXACT_SHARES["additive"] / EXACT_SHARES["nonadditive"]
+        return self._replace(nonadditive=self.additive * ratio)
+
+
+def count_tests(tests: Associations, n_hub: int) -> dict[str, int]:
+    """Each variant's non-additive and hub p-values are already corrected for their own tests."""
+    n_variants = len(tests.r2)
+    return {
+        "additive": int(np.count_nonzero(~np.isnan(tests.p_additive))),
+        "nonadditive": int(np.count_nonzero(~np.isnan(tests.p_nonadditive))),
+        "hub": int(n_hub),
+        "pair": n_variants * (n_variants - 1) // 2,
+    }
 
 
 def join(*corrected: Floats) -> Floats:

@@ -8,19 +8,20 @@ import os
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from math import ceil
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from mrfgwas.analysis.costs import GroupCosts
 from mrfgwas.errors import InputError
 from mrfgwas.execution import dask_cluster, slurm
 from mrfgwas.execution.budget import resolve_budget
-from mrfgwas.execution.estimate import Estimate, check_memory, format_duration
+from mrfgwas.execution.estimate import Estimate, check_memory, estimate, format_duration
 from mrfgwas.execution.shares import as_ranges, deal
-from mrfgwas.execution.store import make_key
+from mrfgwas.execution.store import build, make_key
 from mrfgwas.formats.atomic import published, with_suffix
 from mrfgwas.formats.config import (
     config_text,
@@ -30,13 +31,11 @@ from mrfgwas.formats.config import (
 )
 from mrfgwas.pipeline import stages
 from mrfgwas.pipeline.inputs import check_inputs
-from mrfgwas.pipeline.plan import Plan, Task, work_store
-from mrfgwas.pipeline.prepare import trees_per_task
+from mrfgwas.pipeline.plan import GroupTask, Plan, work_store
 from mrfgwas.pipeline.resources import watch_memory, within_budget
-from mrfgwas.pipeline.tasks import pending, run_task, run_tasks
+from mrfgwas.pipeline.tasks import Worker, pending
 from mrfgwas.results.stored import Results
 from mrfgwas.settings import Settings
-from mrfgwas.version import __version__
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +51,13 @@ class ArrayPlan:
     plan: Plan
     shares: list[list[int]]  # for each index of the array, positions in `plan.tasks`
 
-    def share(self, index: int) -> list[Task]:
+    @cached_property
+    def _tasks(self) -> list[GroupTask]:
+        return self.plan.tasks
+
+    def share(self, index: int) -> list[GroupTask]:
         """`index` counts from 1."""
-        return [self.plan.tasks[position] for position in self.shares[index - 1]]
+        return [self._tasks[position] for position in self.shares[index - 1]]
 
 
 def plan_array(settings: Settings, size: int | None) -> int:
@@ -64,10 +67,11 @@ def plan_array(settings: Settings, size: int | None) -> int:
     cost = plan.estimate(threads)
     # Neither the threads nor what is finished counts here, so that planning again cannot move
     # work to an index that has already run.
-    shares = deal(_task_seconds(plan, plan.estimate(1)), size or _array_size(cost, settings))
+    costs = _cpu_seconds(plan)
+    shares = deal(costs, size or _array_size(cost))
     plan.store.save(_PLAN_KEY, ArrayPlan(plan, shares))
-    costs = _task_seconds(plan, cost)
-    longest = max(sum(costs[position] for position in share) for share in shares)
+    largest = max(sum(costs[position] for position in share) for share in shares)
+    longest = cost.task_seconds * largest / sum(costs)
     log.info(
         f"Run `mrfgwas task` with each index from 1 to {len(shares)}, then `mrfgwas merge`. With "
         f"{threads} threads, a task needs up to about {format_duration(longest)} and "
@@ -85,7 +89,7 @@ def run_index(prefix: Path, index: int, given: Mapping[str, Any]) -> None:
         raise InputError(f"INDEX is {index}, but the plan has tasks 1 to {len(array.shares)}.")
     with within_budget(array.plan.settings) as budget:
         check_memory(array.plan.estimate(budget.threads).task_memory_mib, budget)
-        run_tasks(array.plan, pending(array.plan, array.share(index)))
+        Worker(array.plan).run_all(pending(array.plan, array.share(index)))
     log.info("Task %d of %d is done", index, len(array.shares))
 
 
@@ -109,11 +113,12 @@ def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[st
     inputs = check_inputs(settings)
     if pipes := [path for path in inputs.files if not path.is_file()]:
         raise InputError("a job cannot read this later. Save it to a file first.", pipes[0])
-    cost = inputs.estimate(threads)
-    log.info("On one node with %d threads, this run would take %s", threads, cost)
+    # A job cannot ask for more once it finds that it needs a mixed model.
+    cost = estimate(inputs.workload.with_mixed_model(settings), settings, threads)
+    log.info("On one node with %d threads, this run would take up to %s", threads, cost)
     if settings.memory:  # refuse now what the first job would refuse after its wait in the queue
         watch_memory(inputs.workload, settings, resolve_budget(threads, settings.memory))
-    size = size or _array_size(cost, settings)
+    size = size or _array_size(cost)
 
     settings = with_absolute_paths(settings)
     folder = with_suffix(settings.out, "slurm")
@@ -132,29 +137,39 @@ def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[st
 def run_on_dask(settings: Settings, scheduler: str) -> Results:
     """Prepare and merge here, and run the tasks on workers that share this file system."""
     with dask_cluster.connect(scheduler) as client:
+        keys: list[str] = []
 
-        def execute(plan: Plan, tasks: Sequence[Task]) -> None:
-            key = make_key("dask", plan)
-            plan.store.save(key, plan)
-            plan.store.keep_only([key], "dask")
-            call = partial(_run_on_worker, plan.settings.out, key)
+        def execute(worker: Worker, tasks: Sequence[GroupTask]) -> None:
+            plan = worker.plan
+            if not keys:
+                keys.append(make_key("dask", plan))
+                plan.store.save(keys[0], plan)
+                plan.store.keep_only(keys, "dask")
+            call = partial(_run_on_worker, plan.settings.out, keys[0])
             dask_cluster.call_each(client, call, tasks, [task.label for task in tasks])
 
         return stages.run(settings, execute)
 
 
-def _run_on_worker(prefix: Path, key: str, task: Task) -> None:
-    plan = work_store(prefix).load(key, Plan)
-    if plan is None:
-        raise InputError(
-            f"a Dask worker, with mrfgwas {__version__}, cannot read the plan. Workers need the "
-            "same version as this command, and this folder under the same path.",
-            work_store(prefix).folder,
-        )
+def _run_on_worker(prefix: Path, key: str, task: GroupTask) -> None:
     # One thread, since Dask fills each core with a task. The limit is never lifted: it holds for
     # the whole process, and would change the rounding of the tasks still running beside this one.
     threadpool_limits(1)
-    run_task(plan, task)
+    worker = _dask_worker(prefix, key)
+    worker.run_all(pending(worker.plan, [task]))
+
+
+@lru_cache(maxsize=1)
+def _dask_worker(prefix: Path, key: str) -> Worker:
+    """Kept between tasks, so that a process loads and checks the genotypes once."""
+    plan = work_store(prefix).load(key, Plan)
+    if plan is None:
+        raise InputError(
+            f"a Dask worker, with mrfgwas {build()}, cannot read the plan. Workers need the "
+            "same version as this command, and this folder under the same path.",
+            work_store(prefix).folder,
+        )
+    return Worker(plan)
 
 
 def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
@@ -165,11 +180,11 @@ def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
         version = store.version_of(_PLAN_KEY)
         if not store.path(_PLAN_KEY).exists():
             cause = "there is no plan. Give the --out prefix of `mrfgwas plan`."
-        elif version in (None, __version__):
+        elif version in (None, build()):
             cause = "the plan is damaged. Repeat `mrfgwas plan`; finished work is kept."
         else:
             cause = (
-                f"the plan was made by mrfgwas {version}, and this is {__version__}. Use one "
+                f"the plan was made by mrfgwas {version}, and this is {build()}. Use one "
                 "version for plan, task and merge."
             )
         raise InputError(cause, store.folder)
@@ -179,20 +194,13 @@ def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
     return replace(array, plan=plan)
 
 
-def _task_seconds(plan: Plan, cost: Estimate) -> list[float]:
-    tree = dict(zip(plan.groups, cost.tree_seconds, strict=True))
-    permutation = dict(zip(plan.groups, cost.permutation_seconds, strict=True))
-    return [
-        len(task.trees) * tree[task.group] if task.trees else permutation[task.group]
-        for task in plan.tasks
-    ]
+def _cpu_seconds(plan: Plan) -> list[float]:
+    costs = {name: GroupCosts(group.size, plan.settings) for name, group in plan.groups.items()}
+    return [task.task.cpu_seconds(costs[task.group]) for task in plan.tasks]
 
 
-def _array_size(cost: Estimate, settings: Settings) -> int:
-    n_tasks = len(cost.tree_seconds) * (
-        ceil(settings.trees / trees_per_task(settings)) + settings.permutations
-    )
-    return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), n_tasks, _MOST_INDICES)
+def _array_size(cost: Estimate) -> int:
+    return min(ceil(cost.task_seconds / _SECONDS_PER_INDEX), cost.n_tasks, _MOST_INDICES)
 
 
 def _jobs(
@@ -206,9 +214,7 @@ def _jobs(
 
     planning = ["plan", folder / "config.toml", "--tasks", size]
     # Tasks are whole, so a share can exceed the mean by up to one of them.
-    batch = max(cost.tree_seconds) * trees_per_task(settings)
-    longest = max(cost.permutation_seconds) if settings.permutations else batch
-    share_seconds = cost.task_seconds / size + longest
+    share_seconds = cost.task_seconds / size + cost.longest_task_seconds
     array = job("array", ["task", settings.out], cost.task_memory_mib, share_seconds)
     return [
         job("prepare", planning, cost.memory_mib, cost.prepare_seconds),

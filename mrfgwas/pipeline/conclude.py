@@ -1,75 +1,75 @@
-"""Join the finished tasks into results."""
+"""See each group's tasks through, and join the findings into results."""
 
-import logging
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
-from mrfgwas import analysis
-from mrfgwas.forest import ImportanceSums
-from mrfgwas.pipeline import manifest, tables
+from mrfgwas.analysis.findings import conclude
+from mrfgwas.analysis.group import run_tasks
+from mrfgwas.analysis.tasks import Task
+from mrfgwas.genes.catalogue import Genes
+from mrfgwas.pipeline import manifest
 from mrfgwas.pipeline.journal import Journal, timed
-from mrfgwas.pipeline.plan import Plan
-from mrfgwas.pipeline.tasks import TaskResult
+from mrfgwas.pipeline.plan import TraitsAndSites
+from mrfgwas.pipeline.tables import GroupTables, Names
+from mrfgwas.pipeline.tasks import Execute, Worker, pending, saved_result
+from mrfgwas.results.columns import STORED
+from mrfgwas.results.select import name_hubs
 from mrfgwas.results.stored import Results
 
-log = logging.getLogger(__name__)
 
-
-class _GroupResults(NamedTuple):
-    variants: pd.DataFrame
-    interactions: pd.DataFrame
-    effects: pd.DataFrame
-    summary: dict[str, Any]
-
-
-def gather_results(plan: Plan, journal: Journal) -> Results:
-    groups = {}
+def gather_results(worker: Worker, execute: Execute, journal: Journal) -> Results:
+    plan, summaries = worker.plan, {}
+    parts: list[dict[str, pd.DataFrame]] = []
+    genes = None if plan.genes_key is None else plan.store.require(plan.genes_key, Genes)
     for name in plan.groups:
-        with journal.about(name, "conclusions"), timed("conclusions", name, journal.costs):
-            groups[name] = _conclude_group(plan, name, journal)
-    *by_table, summaries = zip(*groups.values(), strict=True)
-    variants, interactions, effects = (pd.concat(parts, ignore_index=True) for parts in by_table)
+        with journal.about(name, "forest and conclusions"):
+            n_earlier = sum(len(tables["signals"]) for tables in parts)
+            tables, summaries[name] = _conclude_group(
+                worker, execute, name, genes, n_earlier, journal
+            )
+        parts.append(tables)
     outcome = {
-        "groups": dict(zip(groups, summaries, strict=True)),
+        "groups": summaries,
         "warnings": journal.warnings,
         "stages": manifest.describe_costs(journal.costs),
     }
-    return Results(variants, interactions, effects, plan.manifest | outcome)
+    joined = {
+        table.name: pd.concat([part[table.name] for part in parts], ignore_index=True)
+        for table in STORED
+    }
+    return Results(**joined, manifest=plan.manifest | outcome)
 
 
-def _conclude_group(plan: Plan, name: str, journal: Journal) -> _GroupResults:
-    keys = plan.groups[name]
-    outcomes = [plan.load(task.key, TaskResult) for task in plan.tasks if task.group == name]
-    journal.costs += [outcome.cost for outcome in outcomes]
-    results = [outcome.result for outcome in outcomes]
-    screen = plan.load_stage(keys.screen_key, analysis.Screen)
-    found = analysis.conclude(
-        plan.dataset(name),
-        plan.load_stage(keys.scan_key, analysis.Scan),
-        screen,
-        ImportanceSums.combine([part for part in results if isinstance(part, ImportanceSums)]),
-        [part for part in results if isinstance(part, analysis.NullImportance)],
-        plan.settings,
-        len(plan.groups),
-    )
-    if not found.pvim.any():
-        log.warning(
-            "Every PVIM is 0, so the ranks follow P_CCA alone. The trees cannot split "
-            f"{keys.filtered.n_samples:,} samples: lower --min-leaf, or add samples"
+def _conclude_group(
+    worker: Worker,
+    execute: Execute,
+    name: str,
+    genes: Genes | None,
+    n_earlier: int,
+    journal: Journal,
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    plan, group, bench = worker.plan, worker.plan.groups[name], worker.bench(name)
+
+    def results_of(tasks: Sequence[Task]) -> list[Any]:
+        keyed = plan.keyed(name, tasks)
+        execute(worker, pending(plan, keyed))
+        saved = [saved_result(plan, task) for task in keyed]
+        journal.costs += [cost for _, cost in saved]
+        return [result for result, _ in saved]
+
+    merged = run_tasks(bench, results_of)
+    bench.release_forest()
+    with timed("conclusions", name, journal.costs):
+        found = conclude(bench, merged)
+        pruned = plan.load_stage(group.traits_key, TraitsAndSites).pruned(
+            plan.store, group.filtered
         )
-    sites = _sites(plan, name)
-    return _GroupResults(
-        tables.variant_table(sites, found),
-        tables.interaction_table(sites, found),
-        tables.effect_table(sites, found, plan.manifest["traits"]),
-        manifest.describe_group(keys.filtered, screen, found, sites["ID"]),
-    )
-
-
-def _sites(plan: Plan, name: str) -> pd.DataFrame:
-    keys = plan.groups[name]
-    sites = plan.load(keys.filtered.variants_key, pd.DataFrame).assign(GROUP=name)
-    if keys.genes_key is None:
-        return sites.assign(GENE=None, GENE_ID=None, GENE_DIST=None)
-    return sites.join(plan.load(keys.genes_key, pd.DataFrame))
+        kept = plan.store.require(group.filtered.variants_key, pd.DataFrame)
+        names = Names(name, plan.manifest["traits"], n_earlier + 1, genes)
+        made = GroupTables(found, kept, pruned, names)
+        tables = made.tables()
+        summary = manifest.describe_group(group.filtered, bench.prepared, found, names.traits)
+        hubs = name_hubs(tables["interactions"], tables["variants"])
+    return tables, summary | {"hubs": hubs, "regions": made.regions(tables["signals"])}

@@ -6,15 +6,17 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mrfgwas.analysis import Findings, Screen
+from mrfgwas.analysis.findings import Findings
+from mrfgwas.analysis.steps import Prepared
+from mrfgwas.association.relatedness import Relatedness
 from mrfgwas.cohort.join import Cohort
 from mrfgwas.formats.config import path_from, settings_record
+from mrfgwas.formats.shape_model import pc_space
 from mrfgwas.pipeline.inputs import Inputs
 from mrfgwas.pipeline.journal import Cost
 from mrfgwas.pipeline.quality import Filtered, Quality
-from mrfgwas.results.stored import RESULTS_VERSION
+from mrfgwas.results import columns
 from mrfgwas.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "llvmlite")
@@ -22,10 +24,10 @@ _ENVELOPE_POINTS = 60
 
 
 def describe_inputs(inputs: Inputs, cohort: Cohort, quality: Quality) -> dict[str, Any]:
-    folder = inputs.settings.out.parent
+    settings, folder = inputs.settings, inputs.settings.out.parent
     dropped = cohort.dropped["REASON"].value_counts(sort=False)
     return {
-        "format_version": RESULTS_VERSION,
+        "format_version": columns.VERSION,
         "program": {"name": "mrfgwas", "version": __version__},
         "libraries": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         "settings": settings_record(inputs.settings, folder),
@@ -39,6 +41,7 @@ def describe_inputs(inputs: Inputs, cohort: Cohort, quality: Quality) -> dict[st
             "dropped": {reason: int(count) for reason, count in dropped.items()},
         },
         "traits": list(cohort.traits),
+        "pc_space": settings.pheno and pc_space(settings.pheno, settings.shape_model),
         "covariates": list(cohort.covariates),
         "filters": quality.filters,
         "uncertain_calls": quality.uncertain_calls,
@@ -46,23 +49,21 @@ def describe_inputs(inputs: Inputs, cohort: Cohort, quality: Quality) -> dict[st
 
 
 def describe_group(
-    filtered: Filtered, screen: Screen, found: Findings, ids: pd.Series
+    filtered: Filtered, prepared: Prepared, found: Findings, traits: list[str]
 ) -> dict[str, Any]:
-    hubs = zip(ids.array[found.hubs.rows], found.hubs.n_partners.tolist(), strict=True)
+    n_known = np.count_nonzero(~np.isnan(prepared.dataset.traits.measured), axis=0)
     return {
         "samples": filtered.n_samples,
         "dropped": filtered.dropped,
         "variants": filtered.n_variants,
-        "lasso_active": screen.n_active,
-        "lasso_penalty": screen.penalty,
-        "screened": len(screen.rows),
-        "selected": int(found.selected.sum()),
-        "significant": int(found.significant.sum()),
-        "cuts": found.cuts.tolist(),
-        "threshold": found.threshold,
-        "inflation": found.inflation,
-        "hubs": dict(hubs),
+        "lasso_active": prepared.screen.n_active,
+        "lasso_penalty": prepared.screen.penalty,
+        **found.summary,
         "null_envelope": _thinned(found.null_envelope),
+        "trait_samples": dict(zip(traits, n_known.tolist(), strict=True)),
+        "adjusted_for_sex": prepared.relatedness.by_sex,
+        "mixed_model": _mixed_model(prepared.relatedness, traits),
+        "ld_reach_kb": prepared.scan.reach_kb,
     }
 
 
@@ -81,6 +82,20 @@ def describe_costs(costs: Iterable[Cost]) -> list[dict[str, Any]]:
         }
         for (stage, group), parts in by_stage.items()
     ]
+
+
+def _mixed_model(related: Relatedness, traits: list[str]) -> dict[str, Any] | None:
+    if related.heritability is None:
+        return None
+    kinship = related.background.kinship
+    form = "leave_one_chromosome_out" if kinship.fold_of else "all_variants"
+    shares = [None if np.isnan(h2) else round(h2, 3) for h2 in related.heritability.tolist()]
+    return {
+        "reason": related.reason,
+        "kinship": form if kinship.spectra[0].is_dense else "families_and_pcs",
+        "variants": kinship.n_variants,
+        "heritability": dict(zip(traits, shares, strict=True)),
+    }
 
 
 def _thinned(envelope: np.ndarray) -> dict[str, list[float]] | None:

@@ -11,15 +11,16 @@ from mrfgwas.formats.config import settings_from_record
 from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
 from mrfgwas.report import prose
 from mrfgwas.report.view import group_views
+from mrfgwas.results import columns
 from mrfgwas.results.stored import Results, read_results, write_results
 from mrfgwas.settings import ONE_GROUP
 
 log = logging.getLogger(__name__)
 
-EXCLUDED_VARIANTS, EXCLUDED_SAMPLES = "excluded.tsv.gz", "excluded-samples.tsv"
+EXCLUDED_VARIANTS, EXCLUDED_SAMPLES = columns.EXCLUDED.suffix, columns.EXCLUDED_SAMPLES.suffix
 QC_SUFFIXES = (EXCLUDED_VARIANTS, EXCLUDED_SAMPLES, "log")
 RUN_SUFFIXES = (
-    *("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv"),
+    *(table.suffix for table in (*columns.STORED, columns.SELECTED, columns.SUMSTATS)),
     *("json", "config.toml", "report.html", *QC_SUFFIXES),
 )
 

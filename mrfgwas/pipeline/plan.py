@@ -1,24 +1,30 @@
 """A prepared run: where its checkpoints are, and which tasks remain."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from mrfgwas.analysis import Dataset
+from mrfgwas.analysis.costs import Size
+from mrfgwas.analysis.steps import Dataset, prepare
+from mrfgwas.analysis.tasks import Task, Workbench, planned_ahead
 from mrfgwas.compute.arrays import Flags, Ints
-from mrfgwas.errors import InputError
 from mrfgwas.execution.estimate import Estimate, Workload, estimate
-from mrfgwas.execution.store import Store
+from mrfgwas.execution.store import Store, make_key
 from mrfgwas.formats.atomic import with_suffix
+from mrfgwas.genotypes.genome import Genome
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.pipeline.journal import Journal, with_notes
+from mrfgwas.pipeline.pruned import PrunedReader
 from mrfgwas.pipeline.quality import Filtered, Quality
 from mrfgwas.settings import ONE_GROUP, Settings
 from mrfgwas.traits.adjust import AdjustedTraits
 
 Value = TypeVar("Value")
+
+_LARGE = ("calls", "variants", "pruned", "excluded", "genes", "model")
 
 
 @dataclass(frozen=True)
@@ -26,38 +32,38 @@ class TraitsAndSites:
     """A dataset without its genotypes, which are saved apart so that new traits can reuse them."""
 
     traits: AdjustedTraits
+    sex: Ints
     contig: Ints
     position: Ints
     forced: Flags
+    contig_of: dict[str, int]  # the code of each CHROM
+    non_autosomes: dict[str, int]
 
-    def dataset(self, genotypes: PackedGenotypes, seed: int) -> Dataset:
-        return Dataset(genotypes, self.traits, self.contig, self.position, self.forced, seed)
+    def pruned(self, store: Store, filtered: Filtered) -> PrunedReader:
+        return PrunedReader(store, filtered.pruned, filtered.n_variants, self.contig_of)
+
+    def dataset(self, store: Store, filtered: Filtered, seed: int) -> Dataset:
+        genotypes = store.require(filtered.calls_key, PackedGenotypes)
+        genome = Genome(genotypes, self.contig, self.position, self.pruned(store, filtered))
+        return Dataset(genome, self.traits, self.forced, seed, self.sex, self.non_autosomes)
 
 
 @dataclass(frozen=True)
 class GroupPlan:
     filtered: Filtered
     traits_key: str
-    scan_key: str
-    screen_key: str
-    genes_key: str | None
+    step_keys: dict[str, str]
+    size: Size
 
 
-@dataclass(frozen=True)
-class Task:
-    """A batch of trees, or one permutation. Its result depends on nothing but its key."""
-
-    key: str
+class GroupTask(NamedTuple):
     group: str
-    trees: range | None = None
-    permutation: int | None = None
+    task: Task
+    key: str  # of its checkpoint
 
     @property
     def label(self) -> str:
-        where = "" if self.group == ONE_GROUP else f" of group {self.group}"
-        if self.trees is not None:
-            return f"trees {self.trees.start + 1}-{self.trees.stop}{where}"
-        return f"permutation {(self.permutation or 0) + 1}{where}"
+        return self.task.label + ("" if self.group == ONE_GROUP else f" of group {self.group}")
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class Plan:
     settings: Settings  # with absolute paths, since tasks may start in any folder
     quality: Quality
     groups: dict[str, GroupPlan]
-    tasks: tuple[Task, ...]
+    genes_key: str | None
     workload: Workload
     dropped_samples: pd.DataFrame
     manifest: dict[str, Any]  # the part that is known before the forest
@@ -75,41 +81,54 @@ class Plan:
     def store(self) -> Store:
         return work_store(self.settings.out)
 
+    @property
+    def tasks(self) -> list[GroupTask]:
+        """All that can be known before any has run."""
+        return [
+            task
+            for name, group in self.groups.items()
+            for task in self.keyed(name, planned_ahead(group.size, self.settings))
+        ]
+
+    def keyed(self, group: str, tasks: Iterable[Task]) -> list[GroupTask]:
+        traits_key = self.groups[group].traits_key
+        return [
+            GroupTask(
+                group, task, key_of(task.prefix, traits_key, self.settings, task.settings, task)
+            )
+            for task in tasks
+        ]
+
     def estimate(self, threads: int) -> Estimate:
         return estimate(self.workload, self.settings, threads)
 
-    def load(self, key: str, kind: type[Value]) -> Value:
-        """A checkpoint that preparing, or a task, must have left."""
-        return load_saved(self.store, key, kind)
-
     def load_stage(self, key: str, kind: type[Value]) -> Value:
-        """As `load`, for what `Journal.once` saved."""
-        return self.load(key, with_notes(kind))[0]
+        """What `Journal.once` saved."""
+        return self.store.require(key, with_notes(kind))[0]
 
-    def dataset(self, group: str) -> Dataset:
-        keys = self.groups[group]
-        genotypes = self.load(keys.filtered.calls_key, PackedGenotypes)
-        return self.load_stage(keys.traits_key, TraitsAndSites).dataset(
-            genotypes, self.settings.seed
-        )
+    def workbench(self, name: str) -> Workbench:
+        group = self.groups[name]
+
+        def saved(step: str, names: Any, kind: type[Value], compute: Callable[[], Value]) -> Value:
+            return self.load_stage(group.step_keys[step], kind)
+
+        sites = self.load_stage(group.traits_key, TraitsAndSites)
+        dataset = sites.dataset(self.store, group.filtered, self.settings.seed)
+        return Workbench(prepare(dataset, self.settings, saved), len(self.groups))
 
     def remove_superseded(self) -> None:
-        """Free the space of genotypes that an earlier QC left. Other checkpoints are small."""
-        keys = [*self.quality.keys, *(group.genes_key or "" for group in self.groups.values())]
-        for label in ("calls", "variants", "excluded", "genes"):
+        """Free the space of what other inputs or settings left. Other checkpoints are small."""
+        steps = (key for group in self.groups.values() for key in group.step_keys.values())
+        keys = {*self.quality.keys, *steps, self.genes_key or ""}
+        for label in _LARGE:
             self.store.keep_only(keys, label)
+
+
+def key_of(
+    label: str, traits_key: str, settings: Settings, names: Iterable[str], *parts: Any
+) -> str:
+    return make_key(label, traits_key, [getattr(settings, name) for name in names], *parts)
 
 
 def work_store(prefix: Path) -> Store:
     return Store(with_suffix(prefix, "work"))
-
-
-def load_saved(store: Store, key: str, kind: type[Value]) -> Value:
-    value = store.load(key, kind)
-    if value is None:
-        raise InputError(
-            "this checkpoint is missing or damaged. Repeat the `run` or `plan` command, which "
-            "redoes only what is lacking.",
-            store.path(key),
-        )
-    return value

@@ -4,6 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,25 @@ from mrfgwas.compute.arrays import Floats
 from mrfgwas.execution.store import Store, make_key
 from mrfgwas.pipeline.inputs import VARIANT_LISTS, Inputs
 from mrfgwas.pipeline.journal import Journal
+from mrfgwas.pipeline.pruned import Batch, PrunedWriter
+from mrfgwas.qc.group import KeepPruned
 from mrfgwas.qc.samples import missing_rates
 from mrfgwas.qc.stream import run_qc
 from mrfgwas.settings import DEFAULT_MIN_INFO, DEFAULT_MIN_POSTERIOR, Settings
 
 log = logging.getLogger(__name__)
 
-_READING = ("ref_allele", "encoding", "chr", "min_info", "min_posterior")
+# Every option of these stages is in QC's key, so that a new one cannot be forgotten. Files count by
+# their content, and --mind by the samples that it leaves.
+_NOT_READING = ("maf", "geno", "hwe", "mind", "indep_pairwise", "no_prune")
+_READING = [
+    name
+    for name, field in Settings.model_fields.items()
+    if isinstance(extra := field.json_schema_extra, dict)
+    and (extra["stage"] in ("Genotypes", "QC", "Subsets") or name == "encoding")
+    and "Path" not in str(field.annotation)
+    and name not in _NOT_READING
+]
 _FILTERING = ("maf", "geno", "hwe", "pruning")
 
 
@@ -33,6 +46,12 @@ class Filtered:
     n_samples: int
     n_variants: int
     dropped: dict[str, int]  # variants, by filter, in the order applied
+    pruned: list[Batch]
+
+    @property
+    def keys(self) -> list[str]:
+        of_pruned = (key for batch in self.pruned for key in (batch.calls_key, batch.sites_key))
+        return [self.calls_key, self.variants_key, *of_pruned]
 
 
 @dataclass(frozen=True)
@@ -41,11 +60,11 @@ class Quality:
     excluded_key: str  # the bytes of the gzipped table of dropped variants
     uncertain_calls: int
     filters: dict[str, float | None]  # the imputation filters; None for one that did not apply
+    contigs: dict[str, str]  # what each CHROM stands for in this species
 
     @property
     def keys(self) -> list[str]:
-        of_groups = ((group.calls_key, group.variants_key) for group in self.groups.values())
-        return [self.excluded_key, *(key for pair in of_groups for key in pair)]
+        return [self.excluded_key, *(key for group in self.groups.values() for key in group.keys)]
 
 
 def filter_samples(inputs: Inputs, store: Store, journal: Journal) -> Cohort:
@@ -81,18 +100,35 @@ def filter_variants(
     def compute() -> Quality:
         excluded_key = make_key("excluded", key)
         path = store.scratch_file(excluded_key, "gz")
-        results = run_qc(inputs.source, cohort.sample_index, cohort.groups, settings, path, watch)
+        writers: dict[str, PrunedWriter] = {}
+
+        def start_keeping(name: str) -> KeepPruned:
+            writers[name] = PrunedWriter(store, partial(make_key, "pruned", key, name))
+            return writers[name].add
+
+        samples = cohort.sample_index, cohort.groups
+        results = run_qc(inputs.source, *samples, settings, path, watch, start_keeping)
         store.save(excluded_key, np.memmap(path, mode="r"))
         path.unlink()
         groups = {}
+        contigs: dict[str, str] = {}
         for name, result in results.items():
             keys = make_key("calls", key, name), make_key("variants", key, name)
             store.save(keys[0], result.genotypes)
             store.save(keys[1], result.variants)
-            _, *dropped, (_, n_kept) = result.counts.items()
-            groups[name] = Filtered(*keys, result.genotypes.n_samples, n_kept, dict(dropped))
-        applied = _filters_applied(inputs, result.counts["info"], result.uncertain_calls)
-        return Quality(groups, excluded_key, result.uncertain_calls, applied)
+            dropped = {
+                step: n for step, n in result.counts.items() if step not in ("input", "kept")
+            }
+            size, pruned = (
+                (result.genotypes.n_samples, len(result.variants)),
+                writers[name].finish(),
+            )
+            groups[name] = Filtered(*keys, *size, dropped, pruned)
+            names = [*result.variants["CHROM"].unique(), *(n for b in pruned for n in b.extents)]
+            contigs |= {written: inputs.source.contig(written) for written in names}
+        shared = next(iter(results.values()))  # the groups differ only in the last filters
+        applied = _filters_applied(inputs, shared.counts["info"], shared.uncertain_calls)
+        return Quality(groups, excluded_key, shared.uncertain_calls, applied, contigs)
 
     def is_whole(saved: Quality) -> bool:
         return all(map(store.has, saved.keys))
@@ -121,4 +157,5 @@ def _genotype_inputs(inputs: Inputs) -> list[Any]:
     return [
         [content(path) for path in [*inputs.source.files, *lists]],
         [getattr(settings, name) for name in _READING],
+        inputs.cohort.sex,
     ]

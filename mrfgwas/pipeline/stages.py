@@ -5,7 +5,6 @@ checkpoint in PREFIX.work, so the three parts can run in different processes, an
 """
 
 import logging
-from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -22,31 +21,27 @@ from mrfgwas.pipeline.conclude import gather_results
 from mrfgwas.pipeline.inputs import Inputs, check_inputs
 from mrfgwas.pipeline.journal import Journal
 from mrfgwas.pipeline.manifest import describe_inputs
-from mrfgwas.pipeline.plan import Plan, Task, work_store
-from mrfgwas.pipeline.prepare import prepare_group, tasks_of
+from mrfgwas.pipeline.plan import Plan, work_store
+from mrfgwas.pipeline.prepare import prepare_group, save_genes
 from mrfgwas.pipeline.quality import filter_samples, filter_variants
 from mrfgwas.pipeline.resources import watch_memory, within_budget
-from mrfgwas.pipeline.tasks import pending, run_tasks
+from mrfgwas.pipeline.tasks import Execute, Worker, pending
 from mrfgwas.results.stored import Results
 from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
 
-# Must leave the checkpoints of the given tasks behind.
-Execute = Callable[[Plan, Sequence[Task]], None]
 
-
-def run(settings: Settings, execute: Execute = run_tasks) -> Results:
+def run(settings: Settings, execute: Execute = Worker.run_all) -> Results:
     journal = Journal()
     with journal.listening(), within_budget(settings) as budget:
         inputs = check_inputs(settings)
         with work_store(settings.out).exclusive():
             prepared = _prepare(inputs, budget, journal)
-            remaining = pending(prepared)
-            if done := len(prepared.tasks) - len(remaining):
-                log.info(f"Resuming with {done:,} of {len(prepared.tasks):,} tasks done")
-            execute(prepared, remaining)
-            return _finish(prepared, journal)
+            tasks = prepared.tasks
+            if done := len(tasks) - len(pending(prepared, tasks)):
+                log.info(f"Resuming with {done:,} of {len(tasks):,} tasks done")
+            return _finish(prepared, execute, journal)
 
 
 def plan(settings: Settings) -> Plan:
@@ -64,7 +59,7 @@ def merge(prepared: Plan) -> Results:
     with journal.listening(), within_budget(prepared.settings) as budget:
         check_memory(prepared.estimate(budget.threads).memory_mib, budget)
         with prepared.store.exclusive():
-            return _finish(prepared, journal)
+            return _finish(prepared, Worker.run_all, journal)
 
 
 def dry_run(settings: Settings) -> pd.DataFrame:
@@ -77,6 +72,9 @@ def dry_run(settings: Settings) -> pd.DataFrame:
         log.warning(
             f"That is more than the {budget.memory_mib:,} MiB here ({budget.memory_origin})"
         )
+    mixed = estimate(inputs.workload.with_mixed_model(settings), settings, budget.threads)
+    if settings.mixed_model == "auto":
+        log.info("If the samples need a mixed model, it takes %s", mixed)
     figures = {
         "samples": len(inputs.cohort.sample_index),
         "groups": len(inputs.cohort.groups),
@@ -87,6 +85,8 @@ def dry_run(settings: Settings) -> pd.DataFrame:
         "seconds": round(cost.seconds),
         "memory_mib": cost.memory_mib,
         "disk_mib": cost.disk_mib,
+        "mixed_model_seconds": round(mixed.seconds),
+        "mixed_model_memory_mib": mixed.memory_mib,
     }
     return pd.DataFrame(figures.items(), columns=["QUANTITY", "VALUE"])
 
@@ -104,28 +104,36 @@ def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
     )
     check_memory(estimate(workload, settings, budget.threads).memory_mib, budget)
 
-    groups = {}
-    for name, filtered in quality.groups.items():
+    def check_room() -> None:
+        mixed = estimate(workload.with_mixed_model(settings), settings, budget.threads)
+        check_memory(mixed.memory_mib, budget)
+
+    genes_key, groups = save_genes(inputs, quality, store), {}
+    for name in quality.groups:
         with journal.about(name, "tests and pre-screen"):
-            groups[name] = prepare_group(inputs, cohort, name, filtered, store, journal)
+            groups[name] = prepare_group(
+                settings, cohort, name, quality, store, journal, check_room
+            )
     return Plan(
         settings=with_absolute_paths(settings),
         quality=quality,
         groups=groups,
-        tasks=tuple(task for name in groups for task in tasks_of(name, groups[name], settings)),
-        workload=workload,
+        genes_key=genes_key,
+        workload=replace(
+            workload, is_mixed=tuple(group.size.is_mixed for group in groups.values())
+        ),
         dropped_samples=cohort.dropped,
         manifest=describe_inputs(inputs, cohort, quality),
         journal=journal,
     )
 
 
-def _finish(prepared: Plan, journal: Journal) -> Results:
+def _finish(prepared: Plan, execute: Execute, journal: Journal) -> Results:
     prefix = prepared.settings.out
-    results = gather_results(prepared, journal)
+    results = gather_results(Worker(prepared), execute, journal)
     with published_together(prefix) as destination:
         outputs.write_with_report(results, prefix, destination)
-        excluded = prepared.load(prepared.quality.excluded_key, np.ndarray)
+        excluded = prepared.store.require(prepared.quality.excluded_key, np.ndarray)
         destination(outputs.EXCLUDED_VARIANTS).write_bytes(excluded.data)
         write_tsv(prepared.dropped_samples, destination(outputs.EXCLUDED_SAMPLES))
         outputs.log_summary(results)

@@ -1,60 +1,126 @@
-"""One group's findings as the published tables."""
+"""One group's findings as the published tables, with the names of variants, traits and genes."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mrfgwas.analysis import Findings
+from mrfgwas.analysis.findings import Findings
 from mrfgwas.association.f_test import SMALLEST_P
-from mrfgwas.results.stored import (
-    EFFECT_COLUMNS,
-    INTERACTION_COLUMNS,
-    VARIANT_COLUMNS,
-    with_columns,
-)
+from mrfgwas.genes.catalogue import Genes
+from mrfgwas.genes.nearest import nearest_genes
+from mrfgwas.pipeline.pruned import PrunedReader
+from mrfgwas.results import columns
 
-_P_VALUES = ("p_cca", "p_nonadditive", "p_interaction", "p_pvim", "q_pvim", "p_fwer")
-_SCORES = ("rank", "pvim", "pvim_se", "screened", "selected", "significant")
+_MOST_GENES_DRAWN = 60
 
 
-def variant_table(sites: pd.DataFrame, found: Findings) -> pd.DataFrame:
-    """`sites` has a row for each variant of the dataset, with its group and gene."""
-    table = sites.assign(
-        **{name.upper(): getattr(found, name) for name in _SCORES},
-        **{name.upper(): np.maximum(getattr(found, name), SMALLEST_P) for name in _P_VALUES},
-        LOCUS=sites["ID"].reindex(found.lead).array,
-        REF=sites["REF"].mask(sites["REF"] == ""),
+class Names(NamedTuple):
+    group: str
+    traits: list[str]
+    first_signal: int
+    genes: Genes | None
+
+
+class GroupTables:
+    def __init__(
+        self, found: Findings, kept: pd.DataFrame, pruned: PrunedReader, names: Names
+    ) -> None:
+        self._found, self._names, self._n_kept = found, names, len(kept)
+        wanted = np.concatenate([found.signals.credible["variant"], found.signals.table["variant"]])
+        sites = pd.concat([kept, *pruned.sites(wanted)])
+        genes: Any = dict.fromkeys(["GENE", "GENE_ID", "GENE_DIST"])
+        self._gene_contigs: dict[str, str | None] = {}
+        if names.genes is not None:
+            self._gene_contigs = names.genes.contigs_for(sites["CHROM"].unique())
+            genes = nearest_genes(names.genes, sites["CHROM"], sites["POS"]).set_axis(sites.index)
+        self._sites = sites.assign(
+            GROUP=names.group, REF=sites["REF"].mask(sites["REF"] == ""), **genes
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        frames = {
+            columns.VARIANTS: self._variants(),
+            columns.INTERACTIONS: self._interactions(),
+            columns.EFFECTS: self._effects(),
+            columns.SIGNALS: self._signals(),
+            columns.CREDIBLE: self._credible(),
+        }
+        return {table.name: table.shaped(_floored(frame)) for table, frame in frames.items()}
+
+    def regions(self, signals: pd.DataFrame) -> dict[str, dict[str, Any]]:
+        """What the report draws around the first signals, since it cannot read genotypes."""
+        regions = {}
+        for signal, points in zip(signals.itertuples(), self._found.signals.regions, strict=False):
+            if len(points) and signal.POS > 0:
+                genes = self._genes_between(signal.CHROM, points["POS"].min(), points["POS"].max())
+                distance = np.maximum(genes["START"] - signal.POS, signal.POS - genes["END"])
+                nearest = genes[distance.rank(method="first") <= _MOST_GENES_DRAWN]
+                regions[str(signal.SIGNAL)] = {
+                    "pos": points["POS"].tolist(),
+                    "log10p": (0.0 - np.log10(points["P"])).round(2).tolist(),
+                    "r2": points["R2"].round(2).tolist(),
+                    "in_set": points["IN_SET"].astype(int).tolist(),
+                    "genes": nearest[["GENE", "START", "END"]].to_numpy().tolist(),
+                }
+        return regions
+
+    def _with_sites(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.join(self._sites, on="variant")
+
+    def _signal_numbers(self, places: pd.Series) -> pd.Series:
+        return (places + self._names.first_signal).where(places >= 0)
+
+    def _variants(self) -> pd.DataFrame:
+        found = self._found.variants
+        table = pd.concat([self._sites.iloc[: self._n_kept], found], axis=1).assign(
+            LOCUS=self._sites["ID"].reindex(found["locus"]).array,
+            SIGNAL=self._signal_numbers(found["signal"]),
+        )
+        return table.take(np.argsort(found["RANK"].to_numpy()))
+
+    def _interactions(self) -> pd.DataFrame:
+        pairs = self._found.pairs
+        ends = {
+            f"{column}{number}": self._sites[column].array[pairs[end].to_numpy()]
+            for number, end in enumerate(("first", "second"), 1)
+            for column in ("ID", "GENE", "CHROM", "POS")
+        }
+        return pairs.assign(GROUP=self._names.group, **ends)
+
+    def _effects(self) -> pd.DataFrame:
+        table = self._with_sites(self._found.effects).join(
+            self._found.variants["RANK"], on="variant"
+        )
+        return table.assign(TRAIT=np.array(self._names.traits, object)[table["trait"]])
+
+    def _signals(self) -> pd.DataFrame:
+        table = self._with_sites(self._found.signals.table)
+        touched = []
+        for signal in table.itertuples():
+            names = self._genes_between(signal.CHROM, signal.SET_START, signal.SET_END)["GENE"]
+            nearest = [] if pd.isna(signal.GENE) else [signal.GENE]
+            touched.append(",".join(dict.fromkeys([*names, *nearest])) or None)
+        return table.assign(SIGNAL=table.index + self._names.first_signal, GENES=touched)
+
+    def _credible(self) -> pd.DataFrame:
+        table = self._with_sites(self._found.signals.credible)
+        return table.assign(SIGNAL=self._signal_numbers(table["signal"]))
+
+    def _genes_between(self, chrom: str, start: int, end: int) -> pd.DataFrame:
+        """Protein-coding ones alone, where the gene file marks any."""
+        genes = self._names.genes
+        if genes is None or not start or (contig := self._gene_contigs.get(chrom)) is None:
+            return pd.DataFrame(columns=["GENE", "START", "END"])
+        table = genes.by_contig[contig]
+        wanted = (table["END"] >= start) & (table["START"] <= end)
+        return table[wanted & (table["CODING"] | ~table["CODING"].any())].sort_values(
+            "START", kind="stable"
+        )
+
+
+def _floored(frame: pd.DataFrame) -> pd.DataFrame:
+    p_values = [name for name in frame if name == "P" or name.startswith(("P_", "Q_"))]
+    return frame.assign(
+        **{name: np.maximum(frame[name].astype(float), SMALLEST_P) for name in p_values}
     )
-    return with_columns(table, VARIANT_COLUMNS).take(np.argsort(found.rank))
-
-
-def interaction_table(sites: pd.DataFrame, found: Findings) -> pd.DataFrame:
-    pairs = found.pairs
-    ends = {
-        f"{column}{end}": sites[column].array[rows]
-        for end, rows in enumerate((pairs.first, pairs.second), 1)
-        for column in ("ID", "GENE", "CHROM", "POS")
-    }
-    table = pd.DataFrame(ends).assign(
-        GROUP=sites["GROUP"].array[pairs.first],
-        PVIM1=pairs.pvim_first,
-        PVIM2=pairs.pvim_second,
-        PVIM_JOINT=pairs.pvim_joint,
-        PVIM_INTERACTIVE=pairs.pvim_interactive,
-        P_INTERACTION=np.maximum(pairs.p_interaction, SMALLEST_P),
-        P_FWER=np.maximum(pairs.p_fwer, SMALLEST_P),
-        SIGNIFICANT=pairs.significant,
-        RANK=np.arange(1, len(pairs.first) + 1),
-        TREES=pairs.trees,
-    )
-    return with_columns(table, INTERACTION_COLUMNS)
-
-
-def effect_table(sites: pd.DataFrame, found: Findings, traits: list[str]) -> pd.DataFrame:
-    rows = np.repeat(found.hit_rows, len(traits))
-    table = sites.take(rows).assign(
-        RANK=found.rank[rows],
-        TRAIT=traits * len(found.hit_rows),
-        PVIM=found.trait_pvim.ravel(),
-        BETA=found.trait_slopes.ravel(),
-    )
-    return with_columns(table, EFFECT_COLUMNS)

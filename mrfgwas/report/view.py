@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from mrfgwas.inference.diagnostics import is_inflated
 from mrfgwas.results.stored import Results, hits_among
 
 
@@ -20,8 +19,7 @@ class GroupView:
 
     @property
     def is_inflated(self) -> bool:
-        inflation = self.summary["inflation"]
-        return inflation is not None and is_inflated(inflation, self.summary["variants"])
+        return self.summary["confounded"]
 
     @cached_property
     def loci(self) -> pd.DataFrame:
@@ -41,7 +39,9 @@ class GroupView:
 
     def effects_of(self, loci: pd.DataFrame, column: str) -> pd.DataFrame:
         """A row for each locus that has effects, by rank, and a column for each trait."""
-        table = self.effects.pivot(index="RANK", columns="TRAIT", values=column)
+        table = self.effects.dropna(subset="RANK").pivot(
+            index="RANK", columns="TRAIT", values=column
+        )
         ranks = loci["RANK"][loci["RANK"].isin(table.index)]
         return table.loc[ranks, self.effects["TRAIT"].unique()]
 

@@ -1,7 +1,7 @@
 """The stored results of a run: its tables and its manifest."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,73 +13,8 @@ from mrfgwas.formats.atomic import Destination, with_suffix
 from mrfgwas.formats.config import config_text
 from mrfgwas.formats.text.reading import read_text
 from mrfgwas.formats.text.tsv import read_tsv, write_tsv
-
-RESULTS_VERSION = 1
-
-_TEXT, _WHOLE, _REAL, _FLAG = "str", "Int64", "float64", "bool"
-
-VARIANT_COLUMNS = {
-    "CHROM": _TEXT,
-    "POS": _WHOLE,
-    "ID": _TEXT,
-    "A1": _TEXT,
-    "A2": _TEXT,
-    "A1_FREQ": _REAL,
-    "GROUP": _TEXT,
-    "RANK": _WHOLE,
-    "PVIM": _REAL,
-    "PVIM_SE": _REAL,
-    "SCREENED": _FLAG,
-    "SELECTED": _FLAG,
-    "P_CCA": _REAL,
-    "GENE": _TEXT,
-    "GENE_ID": _TEXT,
-    "GENE_DIST": _WHOLE,
-    "P_NONADDITIVE": _REAL,
-    "P_INTERACTION": _REAL,
-    "P_PVIM": _REAL,
-    "Q_PVIM": _REAL,
-    "P_FWER": _REAL,
-    "SIGNIFICANT": _FLAG,
-    "LOCUS": _TEXT,
-    "REF": _TEXT,
-}
-INTERACTION_COLUMNS = {
-    "ID1": _TEXT,
-    "ID2": _TEXT,
-    "GENE1": _TEXT,
-    "GENE2": _TEXT,
-    "GROUP": _TEXT,
-    "PVIM1": _REAL,
-    "PVIM2": _REAL,
-    "PVIM_JOINT": _REAL,
-    "PVIM_INTERACTIVE": _REAL,
-    "P_INTERACTION": _REAL,
-    "P_FWER": _REAL,
-    "SIGNIFICANT": _FLAG,
-    "RANK": _WHOLE,
-    "TREES": _WHOLE,
-    "CHROM1": _TEXT,
-    "POS1": _WHOLE,
-    "CHROM2": _TEXT,
-    "POS2": _WHOLE,
-}
-EFFECT_COLUMNS = {
-    "CHROM": _TEXT,
-    "POS": _WHOLE,
-    "ID": _TEXT,
-    "A1": _TEXT,
-    "GROUP": _TEXT,
-    "RANK": _WHOLE,
-    "TRAIT": _TEXT,
-    "PVIM": _REAL,
-    "BETA": _REAL,
-}
-_TABLES = {
-    "variants": VARIANT_COLUMNS,
-    "interactions": INTERACTION_COLUMNS,
-    "effects": EFFECT_COLUMNS,
-}
+from mrfgwas.results.columns import CREDIBLE, SELECTED, SIGNALS, STORED, TEXT, VERSION, Table
+from mrfgwas.results.migrations import migrated
 
 
 class _GroupSummary(BaseModel):
@@ -93,6 +28,14 @@ class _GroupSummary(BaseModel):
     threshold: float | None
     inflation: float | None
     hubs: dict[str, int]
+    signals: int | None
+    noise_floor: float
+    confounded: bool
+    mixed_model: dict[str, Any] | None
+    adjusted_for_sex: bool
+    trait_samples: dict[str, int]
+    pairs_scanned: bool
+    regions: dict[str, dict[str, list[Any]]]
     null_envelope: dict[str, list[float]] | None
 
 
@@ -118,6 +61,8 @@ class Results:
     interactions: pd.DataFrame
     effects: pd.DataFrame
     manifest: dict[str, Any]
+    signals: pd.DataFrame = field(default_factory=SIGNALS.empty)
+    credible: pd.DataFrame = field(default_factory=CREDIBLE.empty)
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -129,26 +74,23 @@ def hits_among(variants: pd.DataFrame) -> pd.DataFrame:
     return variants[variants["SELECTED"] | variants["SIGNIFICANT"]]
 
 
-def with_columns(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
-    """Put a table into its published column order and types."""
-    return frame[list(columns)].astype(columns).reset_index(drop=True)
-
-
 def write_results(results: Results, destination: Destination) -> None:
-    rows = {name: len(getattr(results, name)) for name in _TABLES}
+    rows = {table.name: len(getattr(results, table.name)) for table in STORED}
     manifest = results.manifest | {"rows": rows}
     destination("json").write_text(json.dumps(manifest, indent=1, allow_nan=False) + "\n", "utf-8")
     destination("config.toml").write_text(config_text(results.manifest["settings"]), "utf-8")
-    for name in (*_TABLES, "selected"):
-        write_tsv(getattr(results, name), destination(f"{name}.tsv"))
+    for table in (*STORED, SELECTED):
+        write_tsv(getattr(results, table.name), destination(table.suffix))
 
 
 def read_results(prefix: Path) -> Results:
+    """Of this format or any earlier one."""
     _refuse_file_of_run(prefix)
-    manifest = _read_manifest(with_suffix(prefix, "json"))
+    manifest, version = _read_manifest(with_suffix(prefix, "json"))
     tables = {
-        name: _read_table(with_suffix(prefix, f"{name}.tsv"), columns, manifest["rows"][name])
-        for name, columns in _TABLES.items()
+        table.name: _read_table(with_suffix(prefix, table.suffix), table, version, manifest["rows"])
+        for table in STORED
+        if table.since <= version
     }
     return Results(**tables, manifest=manifest)
 
@@ -162,18 +104,21 @@ def _refuse_file_of_run(prefix: Path) -> None:
         raise InputError(f"give the run's prefix alone: {prefix.with_name(name)}", prefix)
 
 
-def _read_manifest(path: Path) -> dict[str, Any]:
+def _read_manifest(path: Path) -> tuple[dict[str, Any], int]:
+    """The manifest in today's format, and the version that it was written in."""
     if not path.exists():
         raise InputError("no such file. Give the --out prefix of a finished run.", path)
     try:
         manifest = json.loads(read_text(path))
         version = manifest["format_version"]
-    except (ValueError, LookupError, TypeError):
+        if version <= VERSION:
+            manifest = migrated(manifest)
+    except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError("this is not a manifest of mrfgwas, or it is damaged.", path) from None
-    if version != RESULTS_VERSION:
+    if version > VERSION:
         raise InputError(
-            f"the results have format version {version}, and this mrfgwas reads "
-            f"{RESULTS_VERSION}. Upgrade mrfgwas.",
+            f"the results have format version {version}, and this mrfgwas reads up to {VERSION}. "
+            "Upgrade mrfgwas.",
             path,
         )
     try:
@@ -181,21 +126,22 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     except ValidationError as error:
         place = "/".join(map(str, error.errors()[0]["loc"]))
         raise InputError(f"the manifest is damaged at {place}. Repeat the run.", path) from None
-    manifest["settings"].setdefault("rounds", 1)  # a run that names none grew plain trees
-    return manifest
+    return manifest, version
 
 
-def _read_table(path: Path, columns: dict[str, str], n_rows: int) -> pd.DataFrame:
-    table = read_tsv(path)
+def _read_table(path: Path, table: Table, version: int, rows: dict[str, int]) -> pd.DataFrame:
+    frame, n_rows = read_tsv(path), rows.get(table.name, 0)
     remedy = "Restore the file, or repeat the run."
-    if lacking := [name for name in columns if name not in table]:
-        raise InputError(f"the column {lacking[0]} is missing. {remedy}", path)
-    if len(table) != n_rows:
-        raise InputError(f"found {len(table):,} rows, but the run wrote {n_rows:,}. {remedy}", path)
-    for name, kind in columns.items():
+    if len(frame) != n_rows:
+        raise InputError(f"found {len(frame):,} rows, but the run wrote {n_rows:,}. {remedy}", path)
+    for name, kind, _, since in table.columns:
+        if since > version:
+            frame[name] = None
+        elif name not in frame:
+            raise InputError(f"the column {name} is missing. {remedy}", path)
         try:
-            if kind != _TEXT:
-                table[name] = pd.to_numeric(table[name]).astype(kind)
+            if kind != TEXT:
+                frame[name] = pd.to_numeric(frame[name]).astype(kind)
         except (ValueError, TypeError) as error:
             raise InputError(f"column {name} is damaged ({error}). {remedy}", path) from None
-    return with_columns(table, columns)
+    return table.shaped(frame)

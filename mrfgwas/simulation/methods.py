@@ -10,13 +10,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mrfgwas import analysis
+from mrfgwas.analysis.steps import SCREEN_SETTINGS, Dataset, prepare
+from mrfgwas.analysis.trees import FOREST_SETTINGS, forest_on
 from mrfgwas.association.f_test import p_value
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import spans
 from mrfgwas.compute.seeds import derive_seed, random_stream
+from mrfgwas.genotypes.genome import Genome
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.inference.max_ratio import select
+from mrfgwas.inference.max_ratio import noise_floor, select
 from mrfgwas.lasso.screen import LassoScreen, lasso_screen
 from mrfgwas.settings import Settings
 from mrfgwas.simulation import dependence
@@ -26,7 +28,8 @@ from mrfgwas.traits.adjust import adjust_traits
 
 Features: TypeAlias = PackedGenotypes | Floats  # floats are (n_features, n_samples)
 
-PRESETS = {"paper": Settings(preset="paper"), "default": Settings()}
+# The designs draw unrelated samples, and the studies judge the forest alone.
+PRESETS = {"paper": Settings(preset="paper"), "default": Settings(mixed_model="off")}
 
 _CCA_ERROR_RATE = 0.05
 _FEATURES_PER_BLOCK = 4096
@@ -104,9 +107,12 @@ def _mrdc_sis(trial: Trial, features: Features) -> Ranking:
 
 
 def _forest(settings: Settings, trial: Trial, features: Features) -> Ranking:
-    forest = analysis.forest_on(features, trial.adjusted, settings, trial.seed)
+    forest = forest_on(features, trial.adjusted, settings, trial.seed)
     pvim = forest.importance(range(settings.trees)).pvim
-    return Ranking(pvim, select(pvim, settings.top_fraction, settings.ratios), len(pvim))
+    floor = noise_floor(pvim, settings.preset)
+    return Ranking(
+        pvim, select(pvim, settings.top_fraction, settings.ratios, None, floor), len(pvim)
+    )
 
 
 def _two_steps(
@@ -128,9 +134,8 @@ def _paper_screen(trial: Trial) -> Ints:
 def _default_screen(trial: Trial) -> Ints:
     assert isinstance(trial.features, PackedGenotypes)
     forced = np.zeros(trial.features.n_variants, dtype=bool)
-    study = analysis.Dataset(trial.features, trial.adjusted, *trial.places, forced, trial.seed)
-    settings = PRESETS["default"]
-    return analysis.screen(study, analysis.scan(study, settings), settings).rows
+    dataset = Dataset(Genome(trial.features, *trial.places), trial.adjusted, forced, trial.seed)
+    return prepare(dataset, PRESETS["default"]).screen.rows
 
 
 _paper_forest = partial(_forest, PRESETS["paper"])
@@ -157,7 +162,7 @@ def settings_of(method: str) -> dict[str, Any]:
     first_step, _, preset = method.rpartition("+")
     if preset not in PRESETS:
         return {}
-    names = {*analysis.STEP_SETTINGS["null_importance"], "top_fraction", "ratios"}
+    names = {*FOREST_SETTINGS, "trees", "top_fraction", "ratios"}
     if not first_step:
-        names -= set(analysis.STEP_SETTINGS["screen"]) - {"loss"}
+        names -= set(SCREEN_SETTINGS) - {"loss"}
     return PRESETS[preset].model_dump(include=names)

@@ -10,7 +10,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from mrfgwas.analysis import forest_on
+from mrfgwas.analysis.trees import forest_on
 from mrfgwas.compute.arrays import Floats
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.compute.progress import track

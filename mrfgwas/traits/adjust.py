@@ -10,7 +10,7 @@ from scipy import special
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError, first_few
-from mrfgwas.traits.gaps import fill_gaps
+from mrfgwas.traits.gaps import fill_gaps, pattern_axes
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +27,11 @@ class AdjustedTraits:
     """One row a sample. Columns keep the traits' order, and a constant trait's is zero."""
 
     residuals: Floats  # (n_samples, n_traits): transformed, less the covariates' fit
-    untransformed: Floats  # as `residuals`, on the traits' own scale
+    measured: Floats  # (n_samples, n_traits): as given, NaN where missing
     whitened: Floats  # (n_samples, n_traits): uncorrelated, with unit variance at full rank
     axes: Floats  # (n_samples, n_directions): an orthonormal basis of `whitened`
     basis: Floats  # (n_samples, 1 + n_covariates): orthonormal, the intercept first
+    gap_axes: Floats  # (n_samples, few): how samples differ in the traits that they lack
     outliers: Ints  # samples, the most extreme first
     constant_traits: Ints
     redundant_covariates: Ints
@@ -44,19 +45,21 @@ class AdjustedTraits:
     def standardised(self) -> Floats:
         return _unit_columns(self.residuals) * np.sqrt(self.dof)
 
-    def permuted(self, rng: np.random.Generator) -> Self:
-        """Shuffle whole rows, then adjust and whiten again (Freedman and Lane's scheme)."""
-        order = rng.permutation(len(self.residuals))
-        residuals = regress_out(self.basis, self.residuals[order])
-        axes, rotation = principal_axes(_unit_columns(residuals), self.axes.shape[1])
-        return replace(
-            self,
-            residuals=residuals,
-            untransformed=regress_out(self.basis, self.untransformed[order]),
-            whitened=axes @ rotation * np.sqrt(self.dof),
-            axes=axes,
-            outliers=np.argsort(order)[self.outliers],
-        )
+    def with_residuals(self, residuals: Floats) -> Self:
+        """Other values for the same samples, adjusted and whitened again."""
+        residuals = _residuals(self.basis, residuals) * self.residuals.any(axis=0)
+        most = min(self.axes.shape[1], self.dof // 2)
+        axes, rotation = principal_axes(_unit_columns(residuals), most)
+        whitened = axes @ rotation * np.sqrt(self.dof)
+        return replace(self, residuals=residuals, whitened=whitened, axes=axes)
+
+    def adjusted_for(self, covariates: Floats) -> Self:
+        """The same object, if they add nothing to those that it has or would leave nothing."""
+        basis, _ = extend_basis(self.basis, covariates)
+        if basis.shape == self.basis.shape or len(basis) - basis.shape[1] < 3:
+            return self
+        adjusted = replace(self, basis=basis).with_residuals(self.residuals)
+        return adjusted if adjusted.axes.size else self
 
 
 def adjust_traits(
@@ -90,7 +93,15 @@ def adjust_traits(
     axes, rotation = principal_axes(_unit_columns(residuals), most=dof // 2)
     whitened = axes @ rotation * np.sqrt(dof)
     adjusted = AdjustedTraits(
-        residuals, untransformed, whitened, axes, basis, _outliers(axes, dof), constant, redundant
+        residuals=residuals,
+        measured=given,
+        whitened=whitened,
+        axes=axes,
+        basis=basis,
+        gap_axes=pattern_axes(np.isnan(given)),
+        outliers=_outliers(axes, dof),
+        constant_traits=constant,
+        redundant_covariates=redundant,
     )
     _warn_of_dropped_columns(adjusted, trait_names, covariate_names)
     _warn_of_outliers(adjusted.outliers, sample_names, ranked)
@@ -179,17 +190,24 @@ def _warn_of_dropped_columns(
             "Left out covariates that are constant or follow from earlier ones: %s",
             _listed(adjusted.redundant_covariates, covariates),
         )
-    if len(adjusted.constant_traits):
+    unmeasured = np.count_nonzero(~np.isnan(adjusted.measured), axis=0) == 0
+    if len(constant := adjusted.constant_traits[~unmeasured[adjusted.constant_traits]]):
         log.warning(
             "Left out traits that are constant or follow from the covariates: %s",
-            _listed(adjusted.constant_traits, traits),
+            _listed(constant, traits),
+        )
+    if unmeasured.any():
+        log.warning(
+            "Left out traits with no values: %s", _listed(np.flatnonzero(unmeasured), traits)
         )
     n_varying = adjusted.residuals.shape[1] - len(adjusted.constant_traits)
     n_directions = adjusted.axes.shape[1]
     if n_directions == adjusted.dof // 2 < n_varying:
         log.warning(
             "%d traits are too many for %d samples, so the tests and the whitened forest use "
-            "their %d leading principal components. Fewer traits will give more power",
+            "their %d leading principal components. Fewer will give more power: reduce them with "
+            "`mrfgwas pca TABLE --no-align --pcs 5 --out PREFIX`, and give "
+            " PREFIX.pcs.tsv as --pheno",
             *(n_varying, len(adjusted.basis), n_directions),
         )
     elif n_directions < n_varying:

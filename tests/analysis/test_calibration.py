@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import calibration
-from mrfgwas.analysis import steps
+from mrfgwas.analysis import steps, trees
 from mrfgwas.compute.seeds import random_stream
 from mrfgwas.settings import Settings
 
@@ -35,9 +35,9 @@ def test_false_calls_stay_within_alpha(scenario, request):
 def test_that_check_fails_if_permutations_skip_the_pre_screen(monkeypatch):
     by_pvim = 0
     for dataset in null_datasets("normal traits"):
-        screened = steps.screen(dataset, steps.scan(dataset, QUICK), QUICK)
+        screened = steps.prepare(dataset, QUICK).screen
         with monkeypatch.context() as patch:
-            patch.setattr(steps, "_screen", lambda *_, kept=screened: kept)
+            patch.setattr(trees, "screen", lambda *_, kept=screened: kept)
             by_pvim += calibration.false_calls(dataset, QUICK)[1]
     assert by_pvim > MOST_CALLS
 

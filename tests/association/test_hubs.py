@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from mrfgwas.association.hubs import NO_HUB, Linkage, choose_hubs, scan_hubs
+from mrfgwas.association.background import Background
+from mrfgwas.association.hubs import HubScorer, choose_hubs
+from mrfgwas.genotypes.linkage import Linkage
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.traits.adjust import adjust_traits
 
@@ -39,7 +41,8 @@ def test_hubs_are_common_and_at_distinct_loci(linkage):
 def test_scores_match_dense_algebra(linkage, calls):
     rng = np.random.default_rng(1)
     traits, age = rng.normal(size=(N, 3)), rng.normal(size=N)
-    scores = scan_hubs(linkage, adjust_traits(traits, age[:, None]), np.array([0]))
+    model = Background.unrelated(adjust_traits(traits, age[:, None])).model()
+    r2 = HubScorer(linkage.genotypes.take_variants(slice(1)), model).r2(linkage.genotypes)
 
     def less(values, *columns):
         design = np.column_stack([np.ones(N), age, *columns])
@@ -47,8 +50,7 @@ def test_scores_match_dense_algebra(linkage, calls):
 
     classes = calls[0] == 1, calls[0] == 2
     axes, _ = np.linalg.qr(less(less(calls[0])[:, None] * less(traits, *classes), *classes))
-    assert scores.hub.tolist() == [NO_HUB, NO_HUB, NO_HUB, 0, 0, 0, NO_HUB, 0]
     for row in (3, 5, 7):
         dosage = calls[row] - calls[row].mean()
         expected = ((dosage @ axes) ** 2).sum() / (dosage**2 @ (axes**2).mean(axis=1) * (N - 2))
-        assert scores.r2[row] == pytest.approx(expected, rel=1e-3)
+        assert r2[row, 0] == pytest.approx(expected, rel=1e-3)

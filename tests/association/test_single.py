@@ -1,12 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from statsmodels.multivariate.manova import MANOVA
 
-from mrfgwas.association.hubs import DOSAGE
+from mrfgwas.association.background import Background
+from mrfgwas.association.effects import trait_effects
 from mrfgwas.association.pairs import PairModel
 from mrfgwas.association.saddlepoint import tilted_deviance
-from mrfgwas.association.single import allele_slopes, associate
+from mrfgwas.association.single import associate, classical_p
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.traits.adjust import adjust_traits
 
@@ -31,7 +34,10 @@ def mean_filled(values, calls):
 
 
 def run(calls, traits, covariates=None):
-    return associate(PackedGenotypes.from_calls(calls), adjust_traits(traits, covariates))
+    genotypes, contig = PackedGenotypes.from_calls(calls), np.zeros(len(calls), int)
+    background = Background.unrelated(adjust_traits(traits, covariates))
+    tests = associate(genotypes, contig, background)
+    return SimpleNamespace(**vars(tests), p_cca=classical_p(genotypes, background))
 
 
 @pytest.mark.parametrize(("n_traits", "n_covariates"), [(1, 0), (2, 3), (25, 2)])
@@ -120,16 +126,19 @@ def test_the_deviance_is_that_of_a_binomial_regression(rng, trials, slope):
     assert deviance == pytest.approx(fit.null_deviance - fit.deviance, abs=0.01)
 
 
-def test_slopes_are_those_of_least_squares_on_the_own_scale(rng):
+def test_effects_are_least_squares_on_the_own_scale_and_the_observed_values(rng):
     calls = rng.binomial(2, 0.3, (3, N))
     covariates = np.column_stack([rng.normal(size=N) + calls[0], calls[2]])
     traits = rng.lognormal(size=(N, 2)) * [1, 1000] + calls[0][:, None]
-    adjusted = adjust_traits(traits, covariates, "rank-normal")
-    slopes = allele_slopes(PackedGenotypes.from_calls(calls), adjusted)
-    for row in range(2):
+    traits[:60, 1] = np.nan
+    background = Background.unrelated(adjust_traits(traits, covariates, "rank-normal"))
+    effects = trait_effects(PackedGenotypes.from_calls(calls), np.zeros(3, int), background, None)
+    for row, trait in np.ndindex(2, 2):
         design = np.column_stack([calls[row], np.ones(N), covariates])
-        assert slopes[row] == pytest.approx(np.linalg.lstsq(design, traits)[0][0])
-    assert np.isnan(slopes[2]).all()
+        fit = sm.OLS(traits[:, trait], design, missing="drop").fit()
+        expected = fit.params[0], fit.bse[0], fit.pvalues[0]
+        assert [values[row, trait] for values in effects] == pytest.approx(expected)
+    assert np.isnan(effects.beta[2]).all()
 
 
 @pytest.mark.parametrize("n_traits", [1, 4])
@@ -137,8 +146,6 @@ def test_the_pair_test_matches_manova(rng, n_traits):
     a, b = rng.binomial(2, 0.4, (2, N))
     traits = rng.normal(size=(N, n_traits)) + (a + (b == 2) + 0.4 * a * b)[:, None]
     expected = manova_p(traits, a * b, a, b, a == 1, b == 1)
-    model = PairModel(a, b, adjust_traits(traits))
-    assert model.test_product(DOSAGE, DOSAGE, guard=False) == pytest.approx(
-        expected, rel=1e-5, abs=0
-    )
-    assert 0.999 * expected <= model.test_product(DOSAGE, DOSAGE) < 0.01
+    model = PairModel(a, b, Background.unrelated(adjust_traits(traits)).model())
+    assert model.unguarded[0] == pytest.approx(expected, rel=1e-5, abs=0)
+    assert 0.999 * expected <= model.guarded(0) < 0.01

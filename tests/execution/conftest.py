@@ -31,6 +31,7 @@ alpha = 0.5
 """
 TABLES = (
     *("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv"),
+    *("signals.tsv", "credible.tsv"),
     *("excluded.tsv.gz", "excluded-samples.tsv"),
 )
 

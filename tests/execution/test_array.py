@@ -62,7 +62,6 @@ def test_an_unusable_plan_or_index_is_explained(cli, config, out, monkeypatch):
         assert "has tasks 1 to 14" in cli("task", out, index, code=2).stderr
     with monkeypatch.context() as upgraded:
         upgraded.setattr(store, "__version__", "99.0")
-        upgraded.setattr(cluster, "__version__", "99.0")
         for command in (["task", out, 1], ["merge", out]):
             assert "and this is 99.0" in cli(*command, code=2).stderr
     path = out.with_name("run.work") / "plan.checkpoint"

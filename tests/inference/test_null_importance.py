@@ -28,7 +28,7 @@ def test_no_q_is_claimed_among_null_scores_that_were_not_kept():
 @pytest.mark.parametrize("n_nonadditive", [0, 700])
 def test_the_tests_made_spend_exactly_the_error_rate(permuted, n_nonadditive):
     n_tests = {"additive": 1000, "nonadditive": n_nonadditive, "hub": 990, "pair": 499_500}
-    multipliers = family.multipliers(n_tests, 3, permuted)
+    multipliers = family.Multipliers.of(n_tests, 3, permuted)._asdict()
     spent = 3 * sum(n_tests[kind] / multipliers[kind] for kind in n_tests)
     assert spent + permuted * family.PVIM_SHARE == pytest.approx(1)
 

@@ -14,12 +14,14 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 TABLES = [suffix for suffix in RUN_SUFFIXES if "tsv" in suffix]
 COLUMNS = (
     "CHROM POS ID A1 A2 A1_FREQ GROUP RANK PVIM PVIM_SE SCREENED SELECTED P_CCA GENE GENE_ID "
-    "GENE_DIST P_NONADDITIVE P_INTERACTION P_PVIM Q_PVIM P_FWER SIGNIFICANT LOCUS REF"
+    "GENE_DIST P_NONADDITIVE P_INTERACTION P_PVIM Q_PVIM P_FWER SIGNIFICANT LOCUS REF "
+    "P_ADDITIVE SIGNAL"
 )
 
 
 def contents(prefix, suffixes=TABLES):
-    return {s: prefix.with_name(f"{prefix.name}.{s}").read_bytes() for s in suffixes}
+    paths = {suffix: prefix.with_name(f"{prefix.name}.{suffix}") for suffix in suffixes}
+    return {s: path.read_bytes() for s, path in paths.items() if "sumstats" not in s}
 
 
 def test_a_run_ranks_annotates_and_records(cli, small_cohort, tmp_path):

@@ -3,9 +3,11 @@ import pytest
 from sklearn.linear_model import MultiTaskLasso
 from statsmodels.multivariate.manova import MANOVA
 
-from mrfgwas import analysis
+from mrfgwas.analysis.group import analyse
+from mrfgwas.analysis.steps import Dataset
+from mrfgwas.genotypes.genome import Genome
 from mrfgwas.genotypes.matrix import MISSING
-from mrfgwas.settings import Settings
+from mrfgwas.settings import FORMAT_1_ANALYSIS, Settings
 from mrfgwas.simulation import methods
 from mrfgwas.simulation.designs import Design, Simulation, simulate
 from mrfgwas.simulation.methods import METHODS, Trial
@@ -53,12 +55,14 @@ def test_lasso_ranks_by_the_coefficients_of_scikit_learn(genotypes):
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_two_step_forests_are_what_run_computes(preset):
     trial = make_trial(n_features=1500, genotypes=True)
-    study = analysis.Dataset(trial.features, trial.adjusted, *trial.places, np.zeros(1500, bool), 1)
-    findings = analysis.analyse(study, Settings(preset=preset))
+    dataset = Dataset(
+        Genome(trial.features, *trial.places), trial.adjusted, np.zeros(1500, bool), 1
+    )
+    found = analyse(dataset, Settings(preset=preset, **FORMAT_1_ANALYSIS)).variants
     ranking = rank(f"lasso+{preset}", trial)
-    assert ranking.n_candidates == findings.screened.sum() < 1500
-    np.testing.assert_allclose(ranking.scores, findings.pvim, atol=1e-12)
-    np.testing.assert_array_equal(ranking.selected, findings.selected)
+    assert ranking.n_candidates == found["SCREENED"].sum() < 1500
+    np.testing.assert_allclose(ranking.scores, found["PVIM"], atol=1e-12)
+    np.testing.assert_array_equal(ranking.selected, found["SELECTED"])
 
 
 def test_an_empty_pre_screen_selects_nothing():

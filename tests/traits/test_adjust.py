@@ -3,6 +3,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
+from mrfgwas.association.background import Background
 from mrfgwas.errors import InputError
 from mrfgwas.traits.adjust import adjust_traits, rank_normal
 
@@ -44,7 +45,7 @@ def test_rank_normal_matches_scipy_with_ties(rng):
 def test_a_transform_leaves_the_own_scale_at_hand(traits):
     skewed = np.exp(traits)
     adjusted = adjust_traits(skewed, transform="rank-normal")
-    assert adjusted.untransformed == pytest.approx(skewed - skewed.mean(axis=0))
+    assert adjusted.measured == pytest.approx(skewed)
     assert adjusted.residuals == pytest.approx(rank_normal(traits))
 
 
@@ -68,9 +69,13 @@ def test_a_rounded_sum_of_traits_adds_no_direction(traits, caplog):
     assert "5 traits span only 4 directions" in caplog.text
 
 
+def shuffled(adjusted, rng):
+    return Background.unrelated(adjusted).permuted(rng).traits
+
+
 def test_more_traits_than_samples_are_reduced(rng, caplog):
     adjusted = adjust_traits(rng.normal(size=(21, 60)))
-    assert adjusted.axes.shape == adjusted.permuted(rng).axes.shape == (21, 10)
+    assert adjusted.axes.shape == shuffled(adjusted, rng).axes.shape == (21, 10)
     assert "10 leading principal components" in caplog.text
 
 
@@ -84,12 +89,12 @@ def test_outliers_are_named(traits, caplog):
 def test_a_permutation_moves_whole_rows(traits, rng):
     adjusted = adjust_traits(traits)
     order = np.random.default_rng(5).permutation(200)
-    permuted = adjusted.permuted(np.random.default_rng(5))
+    permuted = shuffled(adjusted, np.random.default_rng(5))
     assert permuted.whitened == pytest.approx(adjusted.whitened[order])
 
 
 def test_permuted_traits_are_adjusted_and_white_again(traits, rng):
-    permuted = adjust_traits(traits, rng.normal(size=(200, 5))).permuted(rng)
+    permuted = shuffled(adjust_traits(traits, rng.normal(size=(200, 5))), rng)
     assert permuted.basis.T @ permuted.whitened == pytest.approx(0, abs=1e-9)
     assert permuted.axes.T @ permuted.axes == pytest.approx(np.eye(4))
 

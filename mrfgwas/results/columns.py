@@ -1,0 +1,260 @@
+"""Every table that mrfgwas writes, and every column, once. docs/outputs.md is made from this.
+
+A new column goes at the end of its table, with the format version that brings it. Results of an
+earlier version then open with that column empty.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import pandas as pd
+
+VERSION = 2
+
+TEXT, WHOLE, REAL, FLAG = "str", "Int64", "float64", "bool"
+
+
+class Column(NamedTuple):
+    name: str
+    kind: str
+    meaning: str
+    since: int = 1
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    suffix: str
+    content: str
+    columns: tuple[Column, ...]
+    since: int = 1
+
+    def shaped(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Put a frame into the published column order and types."""
+        kinds = {column.name: column.kind for column in self.columns}
+        return frame[list(kinds)].astype(kinds).reset_index(drop=True)
+
+    def empty(self) -> pd.DataFrame:
+        return self.shaped(pd.DataFrame(columns=[column.name for column in self.columns]))
+
+
+_CHROM = Column("CHROM", TEXT, "Chromosome, as in the input")
+_POS = Column("POS", WHOLE, "Position, as in the input")
+_ID = Column("ID", TEXT, "As in the input, or `chrom:pos:a2:a1` for a variant without one")
+_A1 = Column("A1", TEXT, "The counted allele, which is the group's minor one")
+_A2 = Column("A2", TEXT, "The other allele")
+_A1_FREQ = Column("A1_FREQ", REAL, "The frequency of A1")
+_GROUP = Column("GROUP", TEXT, "The value of `--group`, or `all`")
+_REF = Column("REF", TEXT, "The reference allele, where the input says which it is")
+_GENE = Column("GENE", TEXT, "The [nearest gene](genes.md), with `--genes`")
+_GENE_DIST = Column("GENE_DIST", WHOLE, "Its distance in bases; 0 within it")
+_SIGNAL = Column("SIGNAL", WHOLE, "The signal's number, which is unique in the run")
+
+SIGNALS = Table(
+    "signals",
+    "signals.tsv",
+    "The findings: a row for each independent signal, with its lead variant",
+    (
+        *(_SIGNAL, _GROUP, _CHROM, _POS, _ID, _A1, _A2, _A1_FREQ),
+        Column(
+            "MODEL",
+            TEXT,
+            "How A1 acts: `additive`, `dominant`, `recessive` or `heterozygous`. `interaction` is "
+            "significant only in a pair, and `forest` only by `P_PVIM`",
+        ),
+        Column("P", REAL, "The lead's test under that model"),
+        Column("P_CONDITIONAL", REAL, "The same, given the other signals"),
+        Column(
+            "VARIANCE_EXPLAINED",
+            REAL,
+            "The share of a trait's variance that it adds, on average over the traits",
+        ),
+        Column("PVIM", REAL, "Importance of all its variants in the forest, permuted together"),
+        Column("SET_SIZE", WHOLE, "Variants in its 95% credible set"),
+        Column("SET_START", WHOLE, "The set's first position"),
+        Column("SET_END", WHOLE, "The set's last position"),
+        _GENE,
+        Column("GENES", TEXT, "The genes between those positions, and the nearest one"),
+        _REF,
+        Column("P_FWER", REAL, "`P_CONDITIONAL`, corrected for every variant, test and group"),
+    ),
+    since=2,
+)
+CREDIBLE = Table(
+    "credible",
+    "credible.tsv",
+    "The variants of each signal's 95% credible set, pruned or not",
+    (
+        *(_SIGNAL, _GROUP, _CHROM, _POS, _ID, _A1, _A2),
+        Column("PIP", REAL, "The chance that this is the causal variant, if that was genotyped"),
+        Column("R2", REAL, "LD with the signal's lead"),
+        *(_GENE, _GENE_DIST, _REF),
+    ),
+    since=2,
+)
+VARIANTS = Table(
+    "variants",
+    "variants.tsv",
+    "Every variant left after QC and pruning, by group and rank",
+    (
+        *(_CHROM, _POS, _ID, _A1, _A2, _A1_FREQ, _GROUP),
+        Column("RANK", WHOLE, "By `PVIM`, then by the additive test"),
+        Column("PVIM", REAL, "Permutation importance; 0 outside the forest"),
+        Column("PVIM_SE", REAL, "Its Monte Carlo error; `NA` outside the forest"),
+        Column("SCREENED", FLAG, "The forest saw the variant"),
+        Column(
+            "SELECTED",
+            FLAG,
+            "It is above the max-ratio cut or `--threshold`. **This controls no error rate**",
+        ),
+        Column(
+            "P_CCA",
+            REAL,
+            "The classical additive test, which takes samples as unrelated and traits as normal",
+        ),
+        _GENE,
+        Column("GENE_ID", TEXT, "Its ID"),
+        _GENE_DIST,
+        Column(
+            "P_NONADDITIVE", REAL, "The best of a dominant, a heterozygous and a recessive test"
+        ),
+        Column("P_INTERACTION", REAL, "Test for an interaction with a leading locus"),
+        Column("P_PVIM", REAL, "PVIM's family-wise p-value, with `--permutations`"),
+        Column("Q_PVIM", REAL, "PVIM's false discovery rate, with `--permutations`"),
+        Column("P_FWER", REAL, "All tests joined, and corrected for every variant, test and group"),
+        Column("SIGNIFICANT", FLAG, "`P_FWER` is at most `--alpha`"),
+        Column(
+            "LOCUS", TEXT, "For a hit, the ID of the best hit within `--clump-kb` and `--clump-r2`"
+        ),
+        _REF,
+        Column(
+            "P_ADDITIVE",
+            REAL,
+            "The additive test that enters `P_FWER`, which allows for relatives and outliers",
+            2,
+        ),
+        Column(
+            "SIGNAL", WHOLE, "For a significant variant, the signal that it is most in LD with", 2
+        ),
+    ),
+)
+SELECTED = Table(
+    "selected",
+    "selected.tsv",
+    "The hits: the rows of the variant table that are selected or significant",
+    VARIANTS.columns,
+)
+INTERACTIONS = Table(
+    "interactions",
+    "interactions.tsv",
+    "The leading pairs of variants, and every significant one",
+    (
+        Column("ID1", TEXT, "The variant with the stronger effect of its own"),
+        Column("ID2", TEXT, "Its partner"),
+        Column("GENE1", TEXT, "The first's nearest gene"),
+        Column("GENE2", TEXT, "The second's"),
+        _GROUP,
+        Column("PVIM1", REAL, "The first's importance"),
+        Column("PVIM2", REAL, "The second's"),
+        Column("PVIM_JOINT", REAL, "Importance of both, permuted together"),
+        Column(
+            "PVIM_INTERACTIVE", REAL, "The absolute difference between that and the sum of the two"
+        ),
+        Column("P_INTERACTION", REAL, "Regression test of the interaction, given the signals"),
+        Column("P_FWER", REAL, "The same, corrected for every pair, test and group"),
+        Column("SIGNIFICANT", FLAG, "`P_FWER` is at most `--alpha`"),
+        Column("RANK", WHOLE, "By `PVIM_INTERACTIVE`"),
+        Column("TREES", WHOLE, "How many trees hold both on one path, in any round"),
+        Column("CHROM1", TEXT, "The first's chromosome"),
+        Column("POS1", WHOLE, "Its position"),
+        Column("CHROM2", TEXT, "The second's chromosome"),
+        Column("POS2", WHOLE, "Its position"),
+    ),
+)
+EFFECTS = Table(
+    "effects",
+    "effects.tsv",
+    "A row for each trait, of each hit and each signal's lead",
+    (
+        *(_CHROM, _POS, _ID, _A1, _GROUP),
+        Column("RANK", WHOLE, "The variant's rank; `NA` for a lead that was pruned"),
+        Column("TRAIT", TEXT, "The trait's name"),
+        Column(
+            "PVIM",
+            REAL,
+            "Importance to this trait, in units of its variance, summed over the rounds",
+        ),
+        Column("BETA", REAL, "Linear change per A1 allele, in the trait's own units"),
+        Column("SE", REAL, "Its standard error, under the run's model of relatedness", 2),
+        Column("P", REAL, "Its t test, for this trait alone and with no correction", 2),
+        Column("N", WHOLE, "The samples that have the trait; no others take part", 2),
+    ),
+)
+SUMSTATS = Table(
+    "sumstats",
+    "sumstats.tsv.gz",
+    "With `--sumstats`: the additive test of every variant, pruned or not, by position",
+    (
+        *(_CHROM, _POS, _ID, _A1, _A2, _A1_FREQ),
+        Column("N", WHOLE, "Samples with a call"),
+        _GROUP,
+        Column("P", REAL, "As `P_ADDITIVE`"),
+        Column("LOG10P", REAL, "Minus its logarithm, which goes on beyond 300"),
+        _REF,
+    ),
+    since=2,
+)
+REPLICATION = Table(
+    "replication",
+    "replication.tsv",
+    "From `replicate`: each signal, tested in another cohort",
+    (
+        *(_SIGNAL, _GROUP, _CHROM, _POS, _ID),
+        Column("A1", TEXT, "The discovery's counted allele"),
+        Column(
+            "PROXY",
+            TEXT,
+            "The member of the credible set that was tested, where the lead is absent",
+        ),
+        Column("N", WHOLE, "Samples with a call"),
+        Column(
+            "BETA", REAL, "The effect along the discovery's direction; positive where they agree"
+        ),
+        Column("SE", REAL, "Its standard error"),
+        Column("P_REPLICATION", REAL, "Its one-sided test"),
+        Column("P_JOINT", REAL, "The test of all traits, in any direction"),
+        Column(
+            "REPLICATED",
+            FLAG,
+            "`P_REPLICATION` is at most `--alpha` over the number of signals tested",
+        ),
+    ),
+    since=2,
+)
+EXCLUDED = Table(
+    "excluded",
+    "excluded.tsv.gz",
+    "Each dropped variant",
+    (
+        *(_CHROM, _POS, _ID),
+        Column("GROUP", TEXT, "The group that it was dropped from, or `all`"),
+        Column("REASON", TEXT, "The first [step of QC](genotypes.md) that dropped it"),
+        Column("PROXY", TEXT, "For `ld`, the kept variant that stands for it"),
+    ),
+)
+EXCLUDED_SAMPLES = Table(
+    "excluded_samples",
+    "excluded-samples.tsv",
+    "Each dropped sample",
+    (
+        Column("FID", TEXT, "Family ID"),
+        Column("IID", TEXT, "Sample ID"),
+        Column("REASON", TEXT, "The first step that dropped it"),
+    ),
+)
+
+STORED = (VARIANTS, INTERACTIONS, EFFECTS, SIGNALS, CREDIBLE)  # those that `Results` holds
+ALL = (
+    *(SIGNALS, CREDIBLE, VARIANTS, SELECTED, INTERACTIONS, EFFECTS),
+    *(SUMSTATS, REPLICATION, EXCLUDED, EXCLUDED_SAMPLES),
+)

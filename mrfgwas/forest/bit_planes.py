@@ -1,27 +1,53 @@
-"""Which samples of a node hold each genotype class, four samples at a time.
+"""The calls of a node's samples, four samples to a byte and a byte for each candidate.
 
-The search reads these flags from `flags[quartet, plane, variant % CHUNK]`, in the high half of
-the byte, where an address can scale them for free. Plane k is class k + 1. Class 0 needs no plane,
-since it is whatever the others leave.
+The search reads `calls[PITCH * quartet + candidate]`. The byte's lower half holds the low bit of
+each sample's call, and its upper half the high bit.
 
 A node is a few samples and very many variants, so the genotypes are kept a second time, by
-sample. Four samples' rows then become flags by a bit transposition, 256 variants at once.
+sample. Four samples' rows then become such bytes by a bit transposition, 256 variants at once,
+and a shuffle closes the gaps between the candidates among them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from mrfgwas.compute import simd
+from mrfgwas.compute import shuffles, simd
 from mrfgwas.compute.arrays import Bytes, Ints
 from mrfgwas.compute.jit import kernel
-from mrfgwas.forest.inner import inner_inline
+from mrfgwas.compute.shuffles import TABLE
+from mrfgwas.compute.simd import Lanes
+from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 CHUNK = 256  # variants whose bits make one vector
-CHUNK_WORDS = CHUNK // 64
-QUARTET = 3 * CHUNK  # bytes of flags, which are held flat so that this stride is a constant
+STRIP = 128  # candidates that are summed together
+PITCH = STRIP + CHUNK + 64  # an odd number of cache lines, which spreads them over the cache
 _CHUNK_BYTES = CHUNK // 8
-_HIGH_HALVES = np.uint64(0xF0F0_F0F0_F0F0_F0F0)
-_EVERY_BYTE = np.uint64(0x0101_0101_0101_0101)
-_BYTES_TO_BITS = np.uint64(0x0102_0408_1020_4080)  # a product that lines those 8 bits up on top
+_CHUNK_WORDS, _RUNS = CHUNK // 64, CHUNK // TABLE
+
+
+class CallSpace(NamedTuple):
+    """The genotypes, and the space in which a node's calls are gathered."""
+
+    packed: Bytes  # (variants, bytes)
+    planes: Ints  # (chunks, samples, 2 bits x words); no chunks where candidates are too sparse
+    samples: Ints  # the node's, then any valid ones
+    calls: Bytes
+    places: Bytes  # of each candidate of a chunk, within its run of 16 variants
+    picks: Bytes  # the same, with each run's candidates at its start
+    starts: Ints  # how many candidates come before each run
+
+
+def allocate_call_space(packed: Bytes, planes: Ints, n_samples: int) -> CallSpace:
+    return CallSpace(
+        packed,
+        planes,
+        samples=np.zeros(n_samples + 4, np.uint32),
+        calls=simd.aligned_zeros((-(-n_samples // 4) * PITCH,), np.uint8),
+        places=np.zeros(CHUNK + TABLE, np.uint8),
+        picks=simd.aligned_zeros((CHUNK,), np.uint8),
+        starts=np.zeros(_RUNS + 1, np.uint32),
+    )
 
 
 @inner_inline
@@ -30,92 +56,124 @@ def call_of(packed: Bytes, variant: int, sample: int) -> int:
 
 
 @kernel
-def fill_planes(packed: Bytes, planes: Bytes) -> None:
-    """Write `planes[chunk, sample, plane, byte]`, whose bit r is variant 32 r + byte of the chunk.
+def fill_planes(packed: Bytes, by_quartet: Bytes, planes: Ints) -> None:
+    """Write `planes[chunk, sample]`: the low bits of its calls, then the high ones.
 
-    In that order the variants leave `transpose_chunk` in their own order.
+    Bit r of byte b is variant 32 r + b of the chunk, so that the variants leave `_transpose` in
+    their own order. `by_quartet` is room for one chunk's bytes.
     """
-    n_chunks, n_samples, n_planes, _ = planes.shape
-    for chunk in range(n_chunks):
-        for quartet in range((n_samples + 3) // 4):
-            for byte in range(_CHUNK_BYTES):
-                calls = np.uint64(0)
-                for place in range(8):
-                    variant = min(chunk * CHUNK + place * _CHUNK_BYTES + byte, len(packed) - 1)
-                    calls |= np.uint64(packed[variant, quartet]) << np.uint64(8 * place)
-                for sample in range(4 * quartet, min(4 * quartet + 4, n_samples)):
-                    low, high = calls & _EVERY_BYTE, calls >> np.uint64(1) & _EVERY_BYTE
-                    planes[chunk, sample, 0, byte] = _one_byte(low & ~high)
-                    planes[chunk, sample, 1, byte] = _one_byte(high & ~low)
-                    if n_planes == 3:
-                        planes[chunk, sample, 2, byte] = _one_byte(low & high)
-                    calls >>= np.uint64(2)
-                    simd.keep_rolled()
+    for chunk in range(len(planes)):
+        for place in range(min(CHUNK, len(packed) - CHUNK * chunk)):
+            for quartet in range(len(by_quartet)):
+                by_quartet[quartet, place] = packed[np.uint64(CHUNK * chunk + place), quartet]
+        for quartet in range(len(by_quartet)):
+            for bit in range(8):
+                words = simd.splat(np.uint64(0), _CHUNK_WORDS)
+                for row in range(8):
+                    calls = simd.load(by_quartet, (quartet, _CHUNK_BYTES * row), _CHUNK_BYTES)
+                    bits = shuffles.recast(calls, np.uint64) >> bit & 0x0101_0101_0101_0101
+                    words = words | bits << row
+                simd.store(planes, (chunk, 4 * quartet + bit // 2, bit % 2 * _CHUNK_WORDS), words)
+
+
+@inner_kernel
+def append_calls(space: CallSpace, n_quartets: int, candidates: Ints, held: int) -> int:
+    """Write the first candidates' calls after the `held` ones, and return how many it took."""
+    if not len(space.planes):
+        _gather(space, n_quartets, candidates[0], held)
+        return 1
+    chunk, count = candidates[0] // CHUNK, 0
+    starts, places = space.starts, space.places
+    simd.store(starts, 1, simd.splat(np.uint32(0), _RUNS))
+    while count < len(candidates) and candidates[np.uint64(count)] // CHUNK == chunk:
+        variant = candidates[np.uint64(count)]
+        places[np.uint64(count)] = variant % TABLE
+        count += 1
+        starts[np.uint64(variant % CHUNK // TABLE + 1)] = count
+        simd.keep_rolled()
+    start = starts[0]
+    for run in range(_RUNS):
+        simd.store(space.picks, TABLE * run, simd.load(places, start, TABLE))
+        starts[run + 1] = start = max(start, starts[run + 1])  # a run may have no candidate
+    _transpose(space, n_quartets, chunk, held)
+    return count
 
 
 @inner_inline
-def _one_byte(low_bits: np.uint64) -> np.uint64:
-    return low_bits * _BYTES_TO_BITS >> np.uint64(56)
+def move_to_front(calls: Bytes, n_quartets: int, first: int) -> None:
+    """Keep the calls of a strip that is not yet full."""
+    for quartet in range(n_quartets):
+        simd.store(calls, PITCH * quartet, simd.load(calls, PITCH * quartet + first, STRIP))
 
 
 @inner_inline
-def transpose_chunk(planes: Ints, chunk: int, samples: Ints, flags: Ints) -> None:
-    """Write the flags of a chunk's variants. Both arrays are viewed as 64-bit words."""
-    for quartet in range(len(samples) >> 2):
-        at = np.uint64(4 * quartet)
-        s0, s1 = samples[at], samples[at + np.uint64(1)]
-        s2, s3 = samples[at + np.uint64(2)], samples[at + np.uint64(3)]
-        for plane in range(planes.shape[2]):
-            r0 = simd.load(planes, (chunk, s0, plane, 0), CHUNK_WORDS)
-            r1 = simd.load(planes, (chunk, s1, plane, 0), CHUNK_WORDS)
-            r2 = simd.load(planes, (chunk, s2, plane, 0), CHUNK_WORDS)
-            r3 = simd.load(planes, (chunk, s3, plane, 0), CHUNK_WORDS)
-            r0, r2 = _exchange(r0, r2, 2, 0x3333_3333_3333_3333)
-            r1, r3 = _exchange(r1, r3, 2, 0x3333_3333_3333_3333)
-            r0, r1 = _exchange(r0, r1, 1, 0x5555_5555_5555_5555)
-            r2, r3 = _exchange(r2, r3, 1, 0x5555_5555_5555_5555)
-            first = quartet * (QUARTET // 8) + plane * (CHUNK // 8)
-            _store_halves(flags, first, r0)
-            _store_halves(flags, first + CHUNK_WORDS, r1)
-            _store_halves(flags, first + 2 * CHUNK_WORDS, r2)
-            _store_halves(flags, first + 3 * CHUNK_WORDS, r3)
+def clear_calls(calls: Bytes, n_quartets: int, first: int) -> None:
+    """Fill up the last strip with variants that do not vary, and so allow no split."""
+    for quartet in range(n_quartets):
+        simd.store(calls, PITCH * quartet + first, simd.splat(np.uint8(0), STRIP))
 
 
 @inner_inline
-def _exchange(
-    upper: simd.Lanes, lower: simd.Lanes, distance: int, mask: int
-) -> tuple[simd.Lanes, simd.Lanes]:
-    """Swap two blocks across the diagonal of every 4 x 4 bit matrix. Two rounds transpose it."""
+def _transpose(space: CallSpace, n_quartets: int, chunk: int, held: int) -> None:
+    planes, samples = space.planes, space.samples
+    rows, upcoming = planes[np.uint64(chunk)], planes[np.uint64(min(chunk + 1, len(planes) - 1))]
+    for quartet in range(n_quartets):
+        r0, r4 = _load_bits(rows, upcoming, samples, 4 * quartet)
+        r1, r5 = _load_bits(rows, upcoming, samples, 4 * quartet + 1)
+        r2, r6 = _load_bits(rows, upcoming, samples, 4 * quartet + 2)
+        r3, r7 = _load_bits(rows, upcoming, samples, 4 * quartet + 3)
+        at = PITCH * quartet + held
+        _store_four(space, at, 0, r0, r1, r2, r3)
+        _store_four(space, at, _RUNS // 2, r4, r5, r6, r7)
+
+
+@inner_inline
+def _load_bits(rows: Ints, upcoming: Ints, samples: Ints, row: int) -> tuple[Lanes, Lanes]:
+    """A sample's two planes, after the first of the three rounds that transpose 8 x 8 bits."""
+    sample = samples[np.uint64(row)]
+    simd.prefetch(upcoming, (sample, 0))  # the samples are scattered, so the CPU cannot guess it
+    low = simd.load(rows, (sample, 0), _CHUNK_WORDS)
+    high = simd.load(rows, (sample, _CHUNK_WORDS), _CHUNK_WORDS)
+    return _exchange(low, high, 4, 0x0F0F_0F0F_0F0F_0F0F)
+
+
+@inner_inline
+def _store_four(
+    space: CallSpace, at: int, run: int, r0: Lanes, r1: Lanes, r2: Lanes, r3: Lanes
+) -> None:
+    r0, r2 = _exchange(r0, r2, 2, 0x3333_3333_3333_3333)
+    r1, r3 = _exchange(r1, r3, 2, 0x3333_3333_3333_3333)
+    r0, r1 = _exchange(r0, r1, 1, 0x5555_5555_5555_5555)
+    r2, r3 = _exchange(r2, r3, 1, 0x5555_5555_5555_5555)
+    _store_runs(space.calls, at, space.picks, space.starts, run, r0)
+    _store_runs(space.calls, at, space.picks, space.starts, run + 2, r1)
+    _store_runs(space.calls, at, space.picks, space.starts, run + 4, r2)
+    _store_runs(space.calls, at, space.picks, space.starts, run + 6, r3)
+
+
+@inner_inline
+def _exchange(upper: Lanes, lower: Lanes, distance: int, mask: int) -> tuple[Lanes, Lanes]:
+    """Swap two blocks across the diagonal of every square of bits."""
     difference = (upper >> distance ^ lower) & mask
     return upper ^ difference << distance, lower ^ difference
 
 
 @inner_inline
-def _store_halves(flags: Ints, at: int, row: simd.Lanes) -> None:
-    simd.store(flags, at, row << 4 & _HIGH_HALVES)
-    simd.store(flags, at + 4 * CHUNK_WORDS, row & _HIGH_HALVES)
+def _store_runs(calls: Bytes, at: int, picks: Bytes, starts: Ints, run: int, words: Lanes) -> None:
+    """Write the candidates of two runs. Each spills over, and the next one writes over that."""
+    wanted = simd.load(picks, TABLE * run, _CHUNK_BYTES)
+    first, second = shuffles.halves(shuffles.shuffle(shuffles.recast(words, np.uint8), wanted))
+    simd.store(calls, at + starts[np.uint64(run)], first)
+    simd.store(calls, at + starts[np.uint64(run + 1)], second)
 
 
 @inner_inline
-def prefetch_row(planes: Ints, chunk: int, sample: int) -> None:
-    """A node's samples are scattered, so the CPU cannot guess which rows come next."""
-    simd.prefetch(planes, (chunk, sample, 0, 0))
-    if planes.shape[2] == 3:
-        simd.prefetch(planes, (chunk, sample, 2, 0))
-
-
-@inner_inline
-def gather_flags(packed: Bytes, variants: Ints, samples: Ints, flags: Bytes) -> None:
-    """Write the flags call by call, for those of `variants` that are in the first one's chunk."""
-    for variant in variants:
-        if variant // CHUNK != variants[0] // CHUNK:
-            break
-        for quartet in range(len(samples) >> 2):
-            classes = 0  # a byte of flags for each
-            for place in range(4):
-                call = call_of(packed, variant, samples[np.uint64(4 * quartet + place)])
-                classes |= 16 << place << 8 * call
-            for plane in range(3):
-                at = quartet * QUARTET + plane * CHUNK + variant % CHUNK
-                flags[np.uint64(at)] = classes >> 8 * (plane + 1) & 255
-            simd.keep_rolled()
+def _gather(space: CallSpace, n_quartets: int, variant: int, held: int) -> None:
+    """Write one variant's bytes call by call."""
+    for quartet in range(n_quartets):
+        byte = 0
+        for place in range(4):
+            call = call_of(space.packed, variant, space.samples[np.uint64(4 * quartet + place)])
+            byte |= (call & 1 | (call & 2) << 3) << place
+        space.calls[np.uint64(PITCH * quartet + held)] = byte
+        simd.keep_rolled()

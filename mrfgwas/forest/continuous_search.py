@@ -153,7 +153,7 @@ def _score_cuts(search: ContinuousSearch, node: NodeTraits, n_cuts: int) -> floa
     if node.whiten:
         spread = np.float32(0)
         for cut in range(n_cuts):
-            spread += node.spread[search.order[cut]]
+            spread += node.spread[search.order[cut], 0]
             search.spreads[cut] = spread
             simd.keep_rolled()
     simd.store(search.gains, n_cuts, simd.splat(np.float32(0), 8))

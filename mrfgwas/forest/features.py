@@ -44,19 +44,21 @@ def as_matrix(features: PackedGenotypes | Floats) -> Matrix:
 class GenotypeFeatures:
     def __init__(self, genotypes: PackedGenotypes, mtry: int) -> None:
         self.matrix = as_matrix(genotypes)
-        n_planes = 3 if genotypes.class_counts()[:, MISSING].any() else 2
+        self._n_classes = 4 if genotypes.class_counts()[:, MISSING].any() else 3
         n_variants = genotypes.n_variants if genotypes.n_variants <= _SPARSEST * mtry else 0
-        shape = -(-n_variants // CHUNK), genotypes.n_samples, n_planes, CHUNK // 8
-        planes = simd.aligned_zeros(shape, np.uint8)
+        n_quartets = -(-genotypes.n_samples // 4)
+        shape = -(-n_variants // CHUNK), 4 * n_quartets, 2 * CHUNK // 64
+        self._planes: Ints = simd.aligned_zeros(shape, np.uint64)
 
         def fill(rows: slice) -> None:
-            fill_planes(self.matrix[rows], planes[rows.start // CHUNK : -(-rows.stop // CHUNK)])
+            planes = self._planes[rows.start // CHUNK : -(-rows.stop // CHUNK)]
+            fill_planes(self.matrix[rows], np.zeros((n_quartets, CHUNK + 64), np.uint8), planes)
 
         list(thread_map(fill, spans(n_variants, _PIECE)))
-        self._planes: Ints = planes.view(np.uint64)
 
     def allocate_search(self, n_samples: int, n_traits: int, mtry: int) -> Search:
-        return allocate_genotype_search(self.matrix, self._planes, n_samples, n_traits, mtry)
+        sizes = self._n_classes, n_samples, n_traits, mtry
+        return allocate_genotype_search(self.matrix, self._planes, *sizes)
 
 
 class ContinuousFeatures:

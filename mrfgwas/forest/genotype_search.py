@@ -1,8 +1,7 @@
 """The best split of a node on genotypes: one class against the rest.
 
-Every candidate is summed in 16-bit integers, which gives an upper bound on each gain. Only the
-splits whose bound reaches the best gain so far are scored again in floating point, so the
-rounding never costs the best split.
+Every candidate is summed in bytes, which gives an upper bound on each gain. Only the splits whose
+bound reaches the best gain so far are scored again in floating point.
 """
 
 from typing import NamedTuple
@@ -11,35 +10,58 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
-from mrfgwas.forest.bit_planes import CHUNK, call_of
-from mrfgwas.forest.bounds import EXTRA_LANES, bound_gains, next_reaching, round_node
+from mrfgwas.forest.bit_planes import (
+    CHUNK,
+    STRIP,
+    CallSpace,
+    allocate_call_space,
+    append_calls,
+    call_of,
+    clear_calls,
+    move_to_front,
+)
+from mrfgwas.forest.bounds import TRAITS, bound_gains, round_node
 from mrfgwas.forest.draws import draw, signed
 from mrfgwas.forest.inner import inner_inline, inner_kernel
-from mrfgwas.forest.node import LANES, NodeTraits, exact_gain, whole_vectors
+from mrfgwas.forest.node import NodeTraits, exact_gain
 from mrfgwas.forest.split import Split, beats, least_tie, no_split
-from mrfgwas.forest.subset_sums import TILE, SumSpace, allocate_sum_space, sum_classes, widen
+from mrfgwas.forest.subset_sums import (
+    Job,
+    allocate_subsets,
+    allocate_sums,
+    candidate_at,
+    sum_classes,
+)
+from mrfgwas.forest.tables import LONG_GROUP, SHORT_GROUP, Tables, allocate_tables
 
-BLOCK = 320  # most candidates that share one building of the tables; at least a chunk
+BLOCK = 4096  # candidates that are bounded before any of them is scored
+_LARGE_NODE = 100  # samples
+# Long groups are summed a tenth sooner, but their coarser integers leave more splits to score.
+_MANY_CANDIDATES = 50_000
+_RUN = 32  # bounds that are compared at once
 
 
 class GenotypeSearch(NamedTuple):
-    space: SumSpace
-    wide_sums: Ints  # as `space.sums`, over all spans
-    terms: Floats  # 4 for each size of a side: they turn integer sums into a bound on the gain
-    bounds: Floats  # 4 for each candidate of the block, by class
+    space: CallSpace
+    tables: Tables
+    subsets: Bytes
+    sums: Ints  # (classes, columns, a strip), with class 0 last
+    terms: Floats  # (3, sizes of a side): they turn sums into a bound on the gain
+    bounds: Floats  # (classes, the strips of a block)
     parted_rows: Ints
 
 
 def allocate_genotype_search(
-    packed: Bytes, planes: Ints, n_samples: int, n_traits: int, mtry: int
+    packed: Bytes, planes: Ints, n_classes: int, n_samples: int, n_traits: int, mtry: int
 ) -> GenotypeSearch:
-    block, lanes = min(BLOCK, mtry), simd.padded(n_traits + EXTRA_LANES, LANES)
-    space = allocate_sum_space(packed, planes, n_samples, lanes, block)
+    n_columns = TRAITS + n_traits
     return GenotypeSearch(
-        space,
-        wide_sums=simd.aligned_zeros(space.sums.shape, np.int32),
-        terms=np.zeros(4 * n_samples + 4, np.float32),
-        bounds=np.zeros(4 * block, np.float32),
+        allocate_call_space(packed, planes, n_samples),
+        allocate_tables(n_samples, n_columns),
+        allocate_subsets(),
+        allocate_sums(n_classes, n_columns + 1, n_samples),
+        terms=np.zeros((3, n_samples + 1), np.float32),
+        bounds=simd.aligned_zeros((n_classes, simd.padded(min(BLOCK, mtry), STRIP)), np.float32),
         parted_rows=np.zeros(n_samples, np.uint32),
     )
 
@@ -48,67 +70,90 @@ def allocate_genotype_search(
 def best_genotype_split(
     search: GenotypeSearch, node: NodeTraits, n_dims: int, samples: Ints, candidates: Ints, key: int
 ) -> Split:
-    space, terms, bounds, rows = search.space, search.terms, search.bounds, search.parted_rows
-    size, lanes = len(samples), whole_vectors(n_dims + EXTRA_LANES)
-    span = _span(size, len(candidates))
-    round_node(node, n_dims, size, span, space.rows, terms)
+    bounds, size = search.bounds, len(samples)
+    is_long = size > _LARGE_NODE and len(candidates) >= _MANY_CANDIDATES
+    group = LONG_GROUP if is_long else SHORT_GROUP
+    job = Job(
+        samples, group, round_node(node, n_dims, size, group, key, search.tables, search.terms)
+    )
     for row in range(size):
-        space.samples[row] = samples[row]
-    best, done = no_split(), 0
-    while done < len(candidates):
-        block = candidates[done : done + _block_length(candidates[done:])]
-        done += len(block)
-        for start in range(0, size, span):
-            sum_classes(space, block, start, min(start + span, size), size, lanes)
-            if span < size:
-                widen(space.sums, len(block), lanes, start == 0, search.wide_sums)
-        if span < size:
-            at = bound_gains(search.wide_sums, len(block), lanes, node.whiten, terms, bounds)
-        else:
-            at = bound_gains(space.sums, len(block), lanes, node.whiten, terms, bounds)
-        # The most promising split is scored first, which rules out nearly all the others.
-        scanned = 0
-        while at < 4 * len(block) and bounds[at] >= least_tie(best):
-            variant, genotype = signed(block[at >> 2]), at & 3
-            priority = draw(key, 4 * variant + genotype)
-            if beats(bounds[at], priority, best):
-                n_members = _part_rows(space.packed, variant, genotype, samples, rows)
-                # Either side gives the gain. The smaller is quicker, and less rounded.
-                side = rows[:n_members] if 2 * n_members <= size else rows[n_members:size]
-                exact = exact_gain(node, n_dims, side)
-                if beats(exact, priority, best):
-                    best = Split(max(exact, best.gain), priority, variant, float(genotype))
-            bounds[at] = -np.inf
-            at = scanned = next_reaching(bounds, scanned, 4 * len(block), least_tie(best))
+        search.space.samples[row] = samples[row]
+        simd.keep_rolled()
+    best = no_split()
+    for first in range(0, len(candidates), BLOCK):
+        block = candidates[first : first + BLOCK]
+        n_places = _bound_block(search, job, block)
+        # The most promising splits are scored first, which rules out nearly all the others.
+        for cutoff in (_highest(bounds, n_places), -np.inf):
+            for call in range(len(bounds)):
+                place = _next_reaching(bounds[call], 0, n_places, max(cutoff, least_tie(best)))
+                while place < n_places:
+                    variant = signed(block[candidate_at(place)])
+                    priority = draw(key, 4 * variant + call)
+                    if beats(bounds[call, place], priority, best):
+                        exact = _score(search, node, n_dims, samples, variant, call)
+                        if beats(exact, priority, best):
+                            best = Split(max(exact, best.gain), priority, variant, float(call))
+                    bounds[call, place] = -np.inf
+                    place = _next_reaching(
+                        bounds[call], place, n_places, max(cutoff, least_tie(best))
+                    )
     return best
 
 
 @inner_inline
-def _span(size: int, n_candidates: int) -> int:
-    """How many samples are summed in 16 bits before the sums are widened.
-
-    A shorter span allows finer integers, so fewer splits need scoring again, but each candidate is
-    widened more often. Rounding errors grow as the root of the size. The 100 is from timing.
-    """
-    return min(size, TILE * max(1, int((100 + np.sqrt(n_candidates)) / np.sqrt(size))))
+def _bound_block(search: GenotypeSearch, job: Job, block: Ints) -> int:
+    """Fill `bounds` for whole strips, and return their length."""
+    calls, planes, n_quartets = search.space.calls, search.space.planes, (len(job.samples) + 3) // 4
+    done = first = held = 0  # the calls of `held` candidates wait, from `first` on
+    while done < len(block):
+        if held < STRIP:
+            if first:
+                move_to_front(calls, n_quartets, first)
+            first = 0
+            while held < min(STRIP, len(block) - done):
+                held += append_calls(search.space, n_quartets, block[done + held :], held)
+            if held < STRIP:
+                clear_calls(calls, n_quartets, held)
+        # Transposing a chunk fetches the next, which in a large node is too much at once.
+        latest, wanted = block[done + held - 1], block[min(done + 2 * STRIP, len(block)) - 1]
+        stop = wanted // CHUNK + 2 if len(job.samples) > _LARGE_NODE else 0
+        upcoming = planes[latest // CHUNK + 2 : stop]
+        sum_classes(search.tables, job, calls[first:], upcoming, search.subsets, search.sums)
+        bound_gains(search.sums, job.columns, search.terms, search.bounds, done)
+        first, done, held = first + STRIP, done + STRIP, held - STRIP
+    return done
 
 
 @inner_inline
-def _block_length(candidates: Ints) -> int:
-    """A block ends where a chunk does, so that no chunk is transposed twice."""
-    stop = min(BLOCK, len(candidates))
-    while stop < len(candidates) and candidates[stop] // CHUNK == candidates[stop - 1] // CHUNK:
-        stop -= 1
-        simd.keep_rolled()
-    return stop
+def _highest(bounds: Floats, stop: int) -> float:
+    highest = simd.splat(np.float32(-np.inf), _RUN)
+    for call in range(len(bounds)):
+        for run in range(0, stop, _RUN):
+            highest = simd.maximum(simd.load(bounds, (call, run), _RUN), highest)
+    return np.float64(simd.largest(highest))
 
 
-@inner_inline
-def _part_rows(packed: Bytes, variant: int, genotype: int, samples: Ints, out: Ints) -> int:
-    """List the class's rows in `out`, and the others behind them. Returns the class's size."""
-    count, size = 0, len(samples)
-    for row in range(size):
-        out[np.uint64(count)] = out[np.uint64(size - 1 - row + count)] = row
-        count += call_of(packed, variant, samples[row]) == genotype
+@inner_kernel
+def _next_reaching(bounds: Floats, place: int, stop: int, cutoff: float) -> int:
+    while place < stop:
+        if place % _RUN == 0 and simd.largest(simd.load(bounds, place, _RUN)) < cutoff:
+            place += _RUN
+        elif bounds[np.uint64(place)] < cutoff:
+            place += 1
+        else:
+            break
+    return place
+
+
+@inner_kernel
+def _score(
+    search: GenotypeSearch, node: NodeTraits, n_dims: int, samples: Ints, variant: int, call: int
+) -> float:
+    rows, count, size = search.parted_rows, 0, len(samples)
+    for row in range(size):  # the class's rows go to the front, and the others to the back
+        rows[np.uint64(count)] = rows[np.uint64(size - 1 - row + count)] = row
+        count += call_of(search.space.packed, variant, samples[row]) == call
         simd.keep_rolled()
-    return count
+    # Either side gives the gain. The smaller is quicker, and less rounded.
+    return exact_gain(node, n_dims, rows[:count] if 2 * count <= size else rows[count:size])

@@ -30,7 +30,7 @@ class NodeTraits(NamedTuple):
     """Space that each node of a tree fills in turn."""
 
     values: Floats  # (samples, lanes)
-    spread: Floats  # (samples,)
+    spread: Floats  # the same, of which the first lane is used
     weight: Floats  # these three: by the number of samples on one side
     tilt: Floats
     offset: Floats  # minus infinity where a child would be too small
@@ -41,7 +41,8 @@ class NodeTraits(NamedTuple):
 
 def allocate_node(n_samples: int, n_traits: int, whiten: bool, min_leaf: int) -> NodeTraits:
     lanes, length = simd.padded(n_traits, LANES), simd.padded(n_samples, LANES)
-    spread, weight, tilt, offset = simd.aligned_zeros((4, length + LANES), np.float32)
+    weight, tilt, offset = simd.aligned_zeros((3, length + LANES), np.float32)
+    spread = simd.aligned_zeros((n_samples * whiten, LANES), np.float32)
     values = simd.aligned_zeros((max(n_samples, n_traits * whiten), lanes), np.float32)
     shape = (n_traits, length) if whiten else (min(n_samples, n_traits), lanes)
     vectors = simd.aligned_zeros(shape, np.float64)
@@ -63,7 +64,7 @@ def exact_gain(node: NodeTraits, n_dims: int, side: Ints) -> float:
             total += simd.convert(simd.load(node.values, (side[index], lane), LANES), np.float64)
         squared_sum += simd.total(total * total)
     for index in range(len(side) if node.whiten else 0):
-        spread += node.spread[side[index]]
+        spread += node.spread[side[index], 0]
         simd.keep_rolled()
     size = len(side)
     return node.weight[size] * squared_sum + node.tilt[size] * spread + node.offset[size]
@@ -87,7 +88,7 @@ def prepare_node(
         if _centre(traits, samples, node.values) < _NEGLIGIBLE:
             return CONSTANT
         n_dims = n_traits
-        lanes_saved = whole_vectors(n_traits) - whole_vectors(size + 1)
+        lanes_saved = n_traits - size
         if n_candidates * lanes_saved > _ROTATION_COST * size * (n_traits + 48):
             n_dims = _rotate_into_span(node.values, size, node.vectors)
     for side in range(size + LANES):
@@ -167,7 +168,7 @@ def _whiten(
             values[row, lane] = value = columns[lane, row] if lane < rank else 0.0
             squared_length += value * value
             simd.keep_rolled()
-        spread[row] = squared_length - rank / size
+        spread[row, 0] = squared_length - rank / size
     return rank
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 def test_the_kernels_need_no_modern_instruction_and_stay_within_their_arrays():
     """Repeat the comparisons with the slow twins on a generic CPU, with every index checked."""
-    chosen = "large_nodes or cannot_overflow or mean_over_all or random_pvim or share_no_path"
+    chosen = "large_nodes or very_many or cannot_overflow"
+    chosen += " or mean_over_all or random_pvim or share_no_path"
     finished = subprocess.run(
         [
             sys.executable,

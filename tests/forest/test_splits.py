@@ -31,10 +31,10 @@ def test_each_split_is_the_best_of_its_candidates(problem):
 @pytest.mark.parametrize(
     ("kind", "n_samples", "n_features", "n_traits", "mtry", "max_depth"),
     [
-        pytest.param("genotypes", 60, 1400, 50, 1100, 0, id="several blocks of candidates"),
+        pytest.param("genotypes", 60, 1400, 50, 1100, 0, id="several strips of candidates"),
         pytest.param("missing calls", 90, 1400, 40, 600, 0, id="the same with missing calls"),
         pytest.param("missing calls", 200, 3000, 5, 20, 0, id="sparse candidates"),
-        pytest.param("missing calls", 2500, 40, 70, 20, 2, id="several spans of samples"),
+        pytest.param("missing calls", 2500, 40, 70, 20, 2, id="several tiles of samples"),
         pytest.param("continuous", 700, 4, 130, 3, 2, id="several panels of traits"),
         pytest.param("continuous", 50, 300, 50, 100, 0, id="fewer samples than traits"),
         pytest.param("genotypes", 60, 700, 130, 600, 0, id="rotated into few dimensions"),
@@ -49,7 +49,25 @@ def test_large_nodes(kind, n_samples, n_features, n_traits, mtry, max_depth, pap
     check_trees(Problem(random_values(kind, n_features, n_samples, rng), traits, params))
 
 
-@pytest.mark.parametrize("n_samples", [300, 100_000])
+@pytest.mark.parametrize("kind", ["genotypes", "missing calls"])
+def test_the_best_of_very_many_candidates_wins(kind):
+    """These come in several blocks, and are summed with the coarsest integers."""
+    rng = np.random.default_rng(8)
+    calls, traits = random_values(kind, 70_000, 200, rng), rng.normal(size=(200, 9))
+    problem = Problem(calls, traits, ForestParams(0.75, max_depth=1))
+    trees = problem.grow(4)
+    for root in np.flatnonzero(trees.nodes["depth"] == 0):
+        node, candidates = trees.nodes[root], twins.candidates_of(problem, trees, root)
+        bag = trees.in_bag[node["tree"]]
+        sides = calls[np.ix_(candidates, bag)] == np.arange(4)[:, None, None]
+        sizes, sums = sides.sum(axis=2), sides @ (traits[bag] - traits[bag].mean(axis=0))
+        allowed = np.minimum(sizes, len(bag) - sizes) >= problem.params.min_leaf
+        gains = allowed * (sums**2).sum(axis=2) / np.maximum(sizes * (len(bag) - sizes), 1)
+        chosen = gains[int(node["threshold"]), np.searchsorted(candidates, node["feature"])]
+        assert chosen == pytest.approx(gains.max(), rel=1e-5)
+
+
+@pytest.mark.parametrize("n_samples", [300, 6480, 100_000])
 def test_sums_cannot_overflow_when_a_class_holds_every_positive_value(n_samples):
     rng = np.random.default_rng(1)
     calls = random_values("genotypes", 5, n_samples, rng)

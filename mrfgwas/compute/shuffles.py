@@ -1,0 +1,167 @@
+"""Rearranging the lanes of vectors. A shuffle of bytes makes 32 table look-ups in one instruction.
+
+LLVM has no generic form of that instruction, so this module alone names it, for x86 and for Arm.
+Any other CPU gets the same values from plain operations. As in `simd`, these functions exist only
+inside kernels.
+"""
+
+import platform
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.extending import intrinsic
+
+from mrfgwas.compute.simd import Vector
+
+TABLE = 16  # bytes
+
+_primitive: Any = intrinsic
+_INT32 = ir.IntType(32)
+# Each lane stays in its own 128-bit half, where shuffles are cheap. This is its own inverse.
+_ORDER = (0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15)
+_X86_LEVELS = {"x86-64-v2": "+ssse3", "x86-64-v3": "+avx2", "x86-64-v4": "+avx2"}
+
+
+class _Instruction(NamedTuple):
+    name: str
+    lanes: int
+    register: str  # its class, in inline assembly
+
+    def call(self, builder: Any, tables: Any, indices: Any) -> Any:
+        module, kind = builder.module, ir.FunctionType(tables.type, [tables.type] * 2)
+        function = module.globals.get(self.name) or ir.Function(module, kind, self.name)
+        return builder.call(function, [tables, indices])
+
+    def settle(self, builder: Any, value: Any) -> Any:
+        """Emit nothing, but keep LLVM from putting additions off until it is out of registers."""
+        kind = ir.FunctionType(value.type, [value.type])
+        nothing = ir.InlineAsm(kind, "", f"={self.register},0", side_effect=True)
+        return builder.call(nothing, [value], attrs=("nounwind",))
+
+
+_AVX2 = _Instruction("llvm.x86.avx2.pshuf.b", 32, "x")
+_SSSE3 = _Instruction("llvm.x86.ssse3.pshuf.b.128", 16, "x")
+_NEON = _Instruction("llvm.aarch64.neon.tbl1.v16i8", 16, "w")
+
+
+@_primitive
+def shuffle(_: Any, tables: Any, indices: Any) -> Any:
+    """Each run of 16 `indices`, all below 16, picks from the 16 bytes of `tables` beside it."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if instruction := _instruction():
+            return _by_register(builder, instruction.call, *values)
+        result = values[0]
+        for lane in range(tables.lanes):
+            index = builder.zext(builder.extract_element(values[1], _INT32(lane)), _INT32)
+            byte = builder.extract_element(values[0], builder.or_(index, _INT32(lane & -TABLE)))
+            result = builder.insert_element(result, byte, _INT32(lane))
+        return result
+
+    return tables(tables, tables), write
+
+
+@_primitive
+def add_subset_sums(_: Any, totals: Any, table: Any, subsets: Any) -> Any:
+    """`totals + table[subsets]`, where entry s is entry 0 plus one term for each bit of s."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, sums, members = values
+        if instruction := _instruction():
+            repeated = _pick(builder, sums, (lane % TABLE for lane in range(subsets.lanes)))
+            total = builder.add(total, _by_register(builder, instruction.call, repeated, members))
+            return _by_register(builder, instruction.settle, total)
+        base, zeros = _pick(builder, sums, [0] * subsets.lanes), ir.Constant(members.type, None)
+        for bit in 1, 2, 4, 8:
+            mask = ir.Constant(members.type, [bit] * subsets.lanes)
+            present = builder.icmp_unsigned("==", builder.and_(members, mask), mask)
+            term = builder.sub(_pick(builder, sums, [bit] * subsets.lanes), base)
+            total = builder.add(total, builder.select(present, term, zeros))
+        return builder.add(total, base)
+
+    return subsets(subsets, table, subsets), write
+
+
+@_primitive
+def halves(_: Any, vector: Any) -> Any:
+    size = vector.lanes // 2
+    pair = types.UniTuple(Vector(vector.dtype, size), 2)
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_pick(builder, values[0], range(start, start + size)) for start in (0, size)]
+        return context.make_tuple(builder, pair, parts)
+
+    return pair(vector), write
+
+
+@_primitive
+def recast(_: Any, vector: Any, dtype: Any) -> Any:
+    """The same bits, as lanes of another type."""
+    result = Vector(dtype.dtype, vector.lanes * vector.dtype.bitwidth // dtype.dtype.bitwidth)
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(result))
+
+    return result(vector, dtype), write
+
+
+@_primitive
+def paired_squares(_: Any, first: Any, second: Any) -> Any:
+    """`first**2 + second**2` as float32, for 16 integers each. `in_order` sorts the lanes again."""
+    floats = ir.VectorType(ir.FloatType(), 16)
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = _pick(builder, values[0], (at + 16 * i for at in _ORDER for i in (0, 1)), values[1])
+        if first.dtype == types.int16:  # LLVM finds the multiply-and-add-pairs instruction
+            wide = builder.sext(pairs, ir.VectorType(_INT32, 32))
+            squares, add = builder.mul(wide, wide), builder.add
+        else:
+            wide = builder.sitofp(pairs, ir.VectorType(ir.FloatType(), 32))
+            squares, add = builder.fmul(wide, wide), builder.fadd
+        total = add(*(_pick(builder, squares, range(start, 32, 2)) for start in (0, 1)))
+        return builder.sitofp(total, floats)
+
+    return Vector(types.float32, 16)(first, first), write
+
+
+@_primitive
+def in_order(_: Any, vector: Any) -> Any:
+    return vector(vector), lambda context, builder, _, values: _pick(builder, values[0], _ORDER)
+
+
+@cache
+def _instruction() -> _Instruction | None:
+    """That of the CPU that numba compiles for."""
+    if platform.machine().lower() in ("aarch64", "arm64"):
+        return _NEON
+    settings = vars(config)
+    named = settings.get("CPU_FEATURES")
+    if named is None:
+        named = binding.get_host_cpu_features().flatten()
+    features = {_X86_LEVELS.get(settings.get("CPU_NAME", "")), *named.split(",")}
+    if "+avx2" in features and "-avx2" not in features and settings.get("ENABLE_AVX", True):
+        return _AVX2
+    return _SSSE3 if features & {"+ssse3", "+avx2"} else None
+
+
+def _by_register(builder: Any, action: Callable[..., Any], *vectors: Any) -> Any:
+    """Apply `action` to as many lanes at a time as the instruction takes."""
+    width = (_instruction() or _SSSE3).lanes
+    parts = [
+        action(builder, *(_pick(builder, whole, range(start, start + width)) for whole in vectors))
+        for start in range(0, vectors[0].type.count, width)
+    ]
+    while len(parts) > 1:
+        width *= 2
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_pick(builder, low, range(width), high) for low, high in pairs]
+    return parts[0]
+
+
+def _pick(builder: Any, vector: Any, lanes: Iterable[int], second: Any = None) -> Any:
+    chosen = list(lanes)
+    mask = ir.Constant(ir.VectorType(_INT32, len(chosen)), chosen)
+    return builder.shuffle_vector(vector, vector if second is None else second, mask)

@@ -15,11 +15,18 @@ class GroupView:
     variants: pd.DataFrame  # by rank
     interactions: pd.DataFrame
     effects: pd.DataFrame
+    signals: pd.DataFrame
     summary: dict[str, Any]  # the group's entry in the manifest
 
     @property
-    def is_inflated(self) -> bool:
-        return self.summary["confounded"]
+    def has_signal_search(self) -> bool:
+        """Results of the first format have loci alone."""
+        return self.summary["signals"] is not None
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The signals, or the significant loci where none were looked for."""
+        return self.signals if self.has_signal_search else self.loci[self.loci["SIGNIFICANT"]]
 
     @cached_property
     def loci(self) -> pd.DataFrame:
@@ -47,9 +54,9 @@ class GroupView:
 
 
 def group_views(results: Results) -> list[GroupView]:
-    tables = results.variants, results.interactions, results.effects
+    tables = results.variants, results.interactions, results.effects, results.signals
     views = []
     for name, summary in results.manifest["groups"].items():
-        variants, interactions, effects = (table[table["GROUP"] == name] for table in tables)
-        views.append(GroupView(name, variants, interactions, effects, summary))
+        variants, pairs, effects, signals = (table[table["GROUP"] == name] for table in tables)
+        views.append(GroupView(name, variants, pairs, effects, signals, summary))
     return views

@@ -48,7 +48,7 @@ def test_the_page_shows_its_figures_and_sorts_its_table(cli, small_cohort, tmp_p
     cli("run", *small_cohort.flags, *flags, "--out", tmp_path / "out")
     page = open_page(tmp_path / "out.report.html")
 
-    assert "loci are significant at a family-wise error rate of 10%" in page.inner_text("h1")
+    assert "signals are significant at a family-wise error rate of 10%" in page.inner_text("h1")
     assert "forest of 150 trees" in page.inner_text("#methods")
     assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 6
 

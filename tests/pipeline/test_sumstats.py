@@ -1,0 +1,178 @@
+import gzip
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special
+
+from mrfgwas.association.f_test import p_value
+from mrfgwas.association.single import associate
+from mrfgwas.association.summary import far_log10p
+from mrfgwas.compute.parallel import use_threads
+from mrfgwas.formats.bgzf import write_bgzf
+from mrfgwas.formats.genotypes import write_plink1
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.pipeline import stages
+from mrfgwas.pipeline.sumstats import write_sumstats
+from mrfgwas.settings import Settings
+
+N_SAMPLES, N_VARIANTS, CAUSAL = 200, 3600, 31
+# Not in natural order, with a second spelling of one, a scaffold and unplaced variants.
+CHROMS = np.repeat(["0", "10", "2", "chr2", "scaffold7", "1"], [30, 990, 600, 600, 180, 1200])
+
+
+def write_cohort(folder, calls, chroms, positions, traits):
+    ids = [f"v{number}" for number in range(len(calls))]
+    variants = pd.DataFrame({"CHROM": chroms, "POS": positions, "ID": ids, "A1": "A", "A2": "C"})
+    samples = pd.DataFrame({"FID": "0", "IID": [f"s{n}" for n in range(calls.shape[1])]})
+    write_plink1(folder / "g", samples, variants, PackedGenotypes.from_calls(calls))
+    table = samples[["IID"]].join(pd.DataFrame(traits).add_prefix("y"))
+    table.to_csv(folder / "y.tsv", sep="\t", index=False)
+    sites = samples[["IID"]].assign(site=np.resize(["north", "south"], len(samples)))
+    sites.to_csv(folder / "sites.tsv", sep="\t", index=False)
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """Variants come in threes in strong LD, so pruning takes most. One trait is skewed."""
+    folder, rng = tmp_path_factory.mktemp("sumstats"), np.random.default_rng(0)
+    calls = np.repeat(rng.binomial(2, 0.3, (N_VARIANTS // 3, N_SAMPLES)), 3, axis=0)
+    calls = np.where(rng.random(calls.shape) < 0.03, rng.binomial(2, 0.3, calls.shape), calls)
+    traits = rng.normal(size=(N_SAMPLES, 3)) + calls[CAUSAL, :, None] * [1.2, 0, 0]
+    traits[:, 2] = np.exp(traits[:, 2])
+    calls[rng.random(calls.shape) < 0.005] = 3
+    positions = 1000 * np.arange(1, N_VARIANTS + 1)
+    positions[:20] = positions[-6:] = 0
+    write_cohort(folder, calls, CHROMS, positions, traits)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr("mrfgwas.pipeline.sumstats._KEPT_AT_ONCE", 250)
+    monkeypatch.setattr("mrfgwas.pipeline.pruned._BATCH_VARIANTS", 250)
+
+
+def planned(folder, out, **options):
+    if "vcf" not in options:
+        options["bfile"] = folder / "g"
+    fixed = {"mixed_model": "off", "prescreen": "none", "hubs": 0, "threads": 1, "maf": 0.01}
+    return stages.plan(Settings(pheno=folder / "y.tsv", out=out, **fixed | options))
+
+
+def summarised(plan):
+    path = plan.settings.out.with_suffix(".gz")
+    write_sumstats(plan, path)
+    return path, pd.read_csv(path, sep="\t", dtype={"CHROM": str}, index_col="ID")
+
+
+def test_p_values_equal_those_of_an_unpruned_run(cohort, tmp_path):
+    plan = planned(cohort, tmp_path / "pruned")
+    _, table = summarised(plan)
+    whole = planned(cohort, tmp_path / "whole", no_prune=True)
+    expected = whole.workbench("all").prepared.scan.associations.p_additive
+    ids = [f"v{number}" for number in range(N_VARIANTS)]
+    assert len(table) == N_VARIANTS > 2 * plan.groups["all"].filtered.n_variants
+    np.testing.assert_allclose(table["P"][ids], expected, rtol=2e-5)
+    np.testing.assert_allclose(table["LOG10P"][ids], -np.log10(expected), rtol=2e-5, atol=1e-6)
+    pd.testing.assert_frame_equal(table, summarised(whole)[1], rtol=2e-5)
+
+
+def test_a_mixed_model_tests_pruned_variants_under_the_runs_kinship(cohort, tmp_path):
+    plan = planned(cohort, tmp_path / "pruned", mixed_model="on")
+    _, table = summarised(plan)
+    whole = planned(cohort, tmp_path / "whole", no_prune=True).workbench("all").prepared.dataset
+    background = plan.workbench("all").prepared.background
+    expected = associate(whole.genotypes, whole.genome.contig, background).p_additive
+    plain = associate(whole.genotypes, whole.genome.contig, background.unrelated(whole.traits))
+    found = table["P"][[f"v{number}" for number in range(N_VARIANTS)]]
+    np.testing.assert_allclose(found, expected, rtol=2e-4)
+    assert not np.allclose(found, plain.p_additive, rtol=2e-4)
+
+
+def test_a_vcf_gives_the_same(cohort, tmp_path, tool):
+    flags = ["--bfile", cohort / "g", "--allow-extra-chr", "--recode", "vcf-iid"]
+    bim = pd.read_csv(cohort / "g.bim", sep="\t", header=None, dtype=str)
+    bim.replace({0: {"chr2": "2"}}).to_csv(tmp_path / "b.bim", sep="\t", header=False, index=False)
+    flags += ["--bim", tmp_path / "b.bim", "--out", tmp_path / "g"]
+    subprocess.run([tool("plink1.9"), *flags], check=True, capture_output=True)
+    _, from_bed = summarised(planned(cohort, tmp_path / "bed"))
+    _, from_vcf = summarised(planned(cohort, tmp_path / "vcf", vcf=[tmp_path / "g.vcf"]))
+    shared = ["POS", "A1", "A2", "A1_FREQ", "N", "P"]
+    pd.testing.assert_frame_equal(
+        from_vcf[shared].sort_index(), from_bed[shared].sort_index(), rtol=2e-5
+    )
+
+
+def test_tabix_indexes_interleaved_groups_and_unplaced_variants(cohort, tmp_path, tool):
+    plan = planned(cohort, tmp_path / "r", covar=cohort / "sites.tsv", group="site")
+    path, table = summarised(plan)
+    assert list(table["CHROM"].unique()) == ["1", "2", "chr2", "10", "scaffold7", "0"]
+    assert list(table["GROUP"]) != sorted(table["GROUP"])
+    assert table["GROUP"].value_counts().to_dict() == {"north": N_VARIANTS, "south": N_VARIANTS}
+    assert table["N"].max() == N_SAMPLES // 2 > table["N"].min()
+    subprocess.run([tool("tabix"), "-s1", "-b2", "-e2", "-S1", path], check=True)
+    found = subprocess.check_output([tool("tabix"), path, "10:32000-33000"], text=True)
+    assert [(cells[2], cells[7]) for cells in map(str.split, found.splitlines())] == [
+        (name, site) for name in ("v31", "v32") for site in ("north", "south")
+    ]
+
+    with use_threads(3):
+        write_sumstats(plan, tmp_path / "threaded.gz")
+    assert (tmp_path / "threaded.gz").read_bytes() == path.read_bytes()
+
+
+def test_plink_clumps_them(cohort, tmp_path, tool):
+    path, _ = summarised(planned(cohort, tmp_path / "r"))
+    sorting = ["--bfile", cohort / "g", "--make-bed"]
+    clumping = ["--bfile", "c", "--clump", path, "--clump-snp-field", "ID", "--clump-p1", "1e-8"]
+    for flags in (sorting, clumping):
+        command = [tool("plink1.9"), *flags, "--allow-extra-chr", "--out", "c"]
+        subprocess.run(command, check=True, capture_output=True, cwd=tmp_path)
+    (clump,) = pd.read_csv(tmp_path / "c.clumped", sep=r"\s+").itertuples()
+    assert {clump.SNP, *clump.SP2.replace("(1)", "").split(",")} == {"v30", "v31", "v32"}
+
+
+def test_an_unsorted_file_is_sorted_without_pruning(tmp_path):
+    rng = np.random.default_rng(1)
+    chroms, positions = rng.choice(["1", "2", "X"], 700), rng.integers(1, 300, 700)
+    calls = rng.binomial(2, 0.4, (700, 60))
+    write_cohort(tmp_path, calls, chroms, positions, rng.normal(size=(60, 2)))
+    _, table = summarised(planned(tmp_path, tmp_path / "r", no_prune=True))
+    places = list(zip(table["CHROM"], table["POS"], strict=True))
+    assert places == sorted(zip(chroms, positions, strict=True))
+
+
+def test_the_logarithm_goes_on_where_the_p_value_stops(tmp_path):
+    rng = np.random.default_rng(2)
+    calls = rng.binomial(2, 0.4, (3, 4000))
+    traits = rng.normal(size=(4000, 2)) + calls[:2].T * [1.5, 2.5]
+    write_cohort(tmp_path, calls, "1", [1, 2, 3], traits)
+    _, table = summarised(planned(tmp_path, tmp_path / "r"))
+    assert list(table["P"][:2]) == pytest.approx([1e-300, 1e-300], abs=0)
+    assert 400 < table["LOG10P"]["v0"] < table["LOG10P"]["v1"] < np.inf
+
+
+@pytest.mark.parametrize(
+    ("r2", "q", "dof"), [(0.5, 1, 900), (0.9, 50, 3000), (0.004, 20, 500_000), (0.3, 2, 10_000)]
+)
+def test_the_far_tail_equals_the_integral_of_the_density(r2, q, dof):
+    a, b = (dof - q) / 2, q / 2
+
+    def log_density(x):
+        return (b - 1) * np.log(x) + (a - 1) * np.log1p(-x) - special.betaln(a, b)
+
+    end = r2 + 60 * (1 - r2) / a
+    area, _ = integrate.quad(lambda x: np.exp(log_density(x) - log_density(r2)), r2, end)
+    expected = -(log_density(r2) + np.log(area)) / np.log(10)
+    assert far_log10p(r2, q, dof) == pytest.approx(expected, rel=1e-9)
+    assert min(expected, 300) == pytest.approx(-np.log10(p_value(r2, q, dof)))
+
+
+def test_bgzf_holds_text_that_does_not_shrink(tmp_path, tool):
+    pieces = [np.random.default_rng(3).bytes(200_000), b"", b"end"]
+    write_bgzf(pieces, tmp_path / "x.gz")
+    assert gzip.decompress((tmp_path / "x.gz").read_bytes()) == b"".join(pieces)
+    checked = subprocess.run([tool("bgzip"), "-t", tmp_path / "x.gz"], capture_output=True)
+    assert (checked.returncode, checked.stderr) == (0, b"")

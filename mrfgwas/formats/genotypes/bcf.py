@@ -192,7 +192,7 @@ def _add_evidence(
             p0, p1, p2, ploidy = calling.interpret(kind, a, b, c, n_alleles)
             if np.isnan(p0):
                 return sample
-            if calling.has_lost_mass(p0, p1, p2):
+            if kind == PROBABILITIES and calling.has_lost_mass(p0, p1, p2):
                 call = first + second if called else MISSING
                 p0, p1 = calling.with_lost_mass(p0, p1, p2, ploidy, call, dosages[sample])
             calling.put(evidence, sample, p0, p1, p2, ploidy)

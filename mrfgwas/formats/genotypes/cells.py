@@ -77,11 +77,12 @@ def read_vcf_cells(
     for row in range(len(starts)):
         start, end, place = starts[row], ends[row], places[row]
         is_hard, polyploid = max(place[0], place[1], place[2]) < 0, out.polyploid_samples
+        lacks_reads = False
         if skipped[row]:
             fault, most = _count_cells(text, start, end, n_samples), 0
         elif is_hard:
-            fault, most = _read_hard_calls(
-                bare(text), start, end, place[HARD_CALL], slots, out.calls[row], polyploid
+            fault, most, lacks_reads = _read_hard_calls(
+                bare(text), start, end, place, slots, out.calls[row], polyploid
             )
         else:
             fault, most, is_unstated = _read_imputed(
@@ -93,8 +94,7 @@ def read_vcf_cells(
         if fault >= 0:
             return row, fault
         out.polyploid[row] = most > 2
-        has_remarks = has_limits or place[CALL_FILTER] >= 0 or (is_hard and place[DEPTH] >= 0)
-        if has_remarks and not skipped[row]:
+        if (has_limits or lacks_reads or place[CALL_FILTER] >= 0) and not skipped[row]:
             _read_remarks(bare(text), start, place, slots, remarks)
             screen_calls(remarks, is_hard, asked, out, row)
     return -1, -1
@@ -110,29 +110,38 @@ def _count_cells(text: Bytes, at: int, end: int, n_samples: int) -> int:
 
 @kernel
 def _read_hard_calls(
-    text: Bytes, at: int, end: int, place: int, slots: Ints, calls: Bytes, polyploid: Flags
-) -> tuple[int, int]:
-    """Return the sample at fault or -1, and the most alleles in a call."""
-    most = 0
+    text: Bytes, at: int, end: int, places: Ints, slots: Ints, calls: Bytes, polyploid: Flags
+) -> tuple[int, int, bool]:
+    """Return the sample at fault or -1, the most alleles in a call, and whether a DP may be 0."""
+    place, on_to_depth = places[HARD_CALL], places[DEPTH] - places[HARD_CALL]
+    most, lacks_reads = 0, 0 <= places[DEPTH] < place
     for sample in range(len(slots)):
         if at >= end:
-            return sample, most
-        if slots[sample] >= 0:
+            return sample, most, False
+        slot = slots[sample]
+        if slot >= 0 and not place and _is_bare_call(text, at, end):
+            calls[np.uint64(slot)] = (byte_at(text, at) & 1) + (byte_at(text, at + 2) & 1)
+            at += 4
+            continue
+        if slot >= 0:
             call, n_alleles, at = _read_call(text, _find_field(text, at, place))
             if call == _INVALID:
-                return sample, most
-            calls[np.uint64(slots[sample])] = call + HAPLOID_BIT * (n_alleles == 1)
+                return sample, most, False
+            calls[np.uint64(slot)] = call + HAPLOID_BIT * (n_alleles == 1)
             if n_alleles > 2:
-                polyploid[slots[sample]], most = True, n_alleles
+                polyploid[slot], most = True, n_alleles
+            if on_to_depth > 0:
+                at = _find_field(text, at, on_to_depth)
+                lacks_reads |= (byte_at(text, at) == ZERO) & (call != MISSING)
         at = _cell_end(text, at) + 1
-    return -1 if at > end else len(slots) - 1, most
+    return -1 if at > end else len(slots) - 1, most, lacks_reads
 
 
 @kernel
 def _read_imputed(
     text: Bytes, at: int, end: int, places: Ints, slots: Ints, evidence: Floats, polyploid: Flags
 ) -> tuple[int, int, bool]:
-    """As `_read_hard_calls`, and whether any ploidy is `UNSTATED`.
+    """As `_read_hard_calls`, but the last result is whether any ploidy is `UNSTATED`.
 
     Each cell gives the most informative field that it has.
     """
@@ -140,7 +149,8 @@ def _read_imputed(
     for sample in range(len(slots)):
         if at >= end:
             return sample, most, False
-        if slots[sample] < 0:
+        slot = slots[sample]
+        if slot < 0:
             at = _cell_end(text, at) + 1
             continue
         call, n_alleles, stop = MISSING, 0, at
@@ -156,15 +166,15 @@ def _read_imputed(
                 return sample, most, False
             if not np.isnan(a):
                 p0, p1, p2, ploidy = interpret(kind, a, b, c, n_alleles)
-                if has_lost_mass(p0, p1, p2):
+                if kind == PROBABILITIES and has_lost_mass(p0, p1, p2):
                     dosage = _number_in_cell(text, at, places[DOSAGE])
                     p0, p1 = with_lost_mass(p0, p1, p2, ploidy, call, dosage)
                 break
         if call == _INVALID or np.isnan(p0):
             return sample, most, False
-        put(evidence, slots[sample], p0, p1, p2, ploidy)
+        put(evidence, slot, p0, p1, p2, ploidy)
         if n_alleles > 2:
-            polyploid[slots[sample]], most = True, n_alleles
+            polyploid[slot], most = True, n_alleles
         at, is_unstated = _cell_end(text, stop) + 1, is_unstated | (ploidy == UNSTATED)
     return -1 if at > end else len(slots) - 1, most, is_unstated
 
@@ -203,6 +213,15 @@ def _is_failure(text: Bytes, at: int) -> bool:
 @kernel
 def _number_in_cell(text: Bytes, at: int, place: int) -> float:
     return _read_value(text, _find_field(text, at, place))[0] if place >= 0 else np.nan
+
+
+@inline_kernel
+def _is_bare_call(text: Bytes, at: int, end: int) -> bool:
+    """Whether a cell is just a call such as 0/1, which is most of many files."""
+    if at + 3 >= end or byte_at(text, at + 3) != TAB:
+        return False
+    first, joint, second = byte_at(text, at), byte_at(text, at + 1), byte_at(text, at + 2)
+    return (first | 1 == ZERO + 1) & (second | 1 == ZERO + 1) & ((joint == BAR) | (joint == SLASH))
 
 
 @inline_kernel

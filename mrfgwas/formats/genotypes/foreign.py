@@ -88,11 +88,11 @@ def _recognise(path: Path) -> _Format | None:
 def _recognise_text(text: str) -> _Format | None:
     if re.search(r'(?m)^\s*"?crosstype"?\s*:', text):
         return _QTL2
+    if any(map(hapmap.HEADER.match, text.split("\n", 100)[:100])):
+        return _HAPMAP
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
     if not lines or "#CHROM" in text:
         return None
-    if hapmap.HEADER.match(lines[0]):
-        return _HAPMAP
     if len(lines) > 2 and re.match(r",+\w", lines[1]):  # chromosomes, under the markers' names
         return _QTL
     first = lines[0].split()

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +21,12 @@ from mrfgwas.formats.genotypes.streams import damaged
 from mrfgwas.formats.text.scan import BAR, SLASH, SPACE, WHITE_SPACE, bare, byte_at
 from mrfgwas.genotypes.columns import Texts
 
-HEADER = re.compile(
-    r"""\W*rs\w*[#.]?\W+alleles?\W+chr\w*\W+pos\w*\W+strand""", re.IGNORECASE | re.ASCII
-)
+HEADER = re.compile(r".{0,40}?\balleles?\W+chr\w*\W+pos\w*\W+strand", re.IGNORECASE)
+_BASES = re.compile("[ACGT]{1,2}")
 
 _ID, _ALLELES, _CHROM, _POS = range(4)
 _N_FIXED = 11
+_MOST_TITLE_LINES = 20
 _MOST_ALLELES = 4  # that are named for a site
 _UNKNOWN, _INVALID = 0, 1  # in place of an allele's letter
 _QUOTE, _DELETION = b'"-'  # "+" and "-" sort before every letter
@@ -54,10 +54,21 @@ class HapMapFile(GenotypeFile):
         mark = next((mark for mark in "\t,;" if mark in header), None)
         self._separator = ord(mark) if mark else WHITE_SPACE
         names = [name.strip('" ') for name in header.split(mark)]
-        self.samples = from_names(names[_N_FIXED:], path)
         first = next(chunks, None)
         if first is None:
             raise damaged(path, "it has a header but no variants")
+        cells = [cell.strip('" ') for cell in self._cells(first, 0)]
+        # R puts row numbers in front, with an empty heading or none.
+        has_row_numbers = cells[0] == "1" and len(cells) == len(names) + 1
+        names[:0] = [""] * has_row_numbers
+        self._n_before = max(
+            0, next(n for n, name in enumerate(names) if "allele" in name.lower()) - 1
+        )
+        self._n_leading = self._n_before + _N_FIXED
+        if _BASES.fullmatch("".join(cells[self._n_leading - 1 :][:1])):
+            message = f"the calls start before column {self._n_leading + 1}. A HapMap file has "
+            raise first.error(0, f"{message}eleven columns about each site; fill them with NA.")
+        self.samples = from_names(names[self._n_leading :], path)
         fields = self._split(first).unquoted()
         self.places = _read_sites(fields, *[fields.texts(_ID)] * 2).frame()[["CHROM", "POS"]]
         self.is_surveyed = next(chunks, None) is None
@@ -70,17 +81,19 @@ class HapMapFile(GenotypeFile):
         comments, chunks = read_below_header(self.files[0])
         if comments and HEADER.match(comments[-1]):
             return comments[-1], chunks
-        first = next(chunks, None)
-        if first is None or not HEADER.match(first.line(0)):
-            raise InputError(
-                "this does not begin like a HapMap file, with the columns rs#, alleles, chrom, "
-                "pos, strand and six more before the samples. Is it the right file?",
-                self.files[0],
-            )
-        return first.line(0), filter(None, chain([first[1:]], chunks))
+        for first in islice(chunks, 1):
+            for row in range(min(len(first), _MOST_TITLE_LINES)):
+                if HEADER.match(first.line(row)):
+                    return first.line(row), filter(None, chain([first[row + 1 :]], chunks))
+        raise InputError(
+            "this does not begin like a HapMap file, with the columns rs#, alleles, chrom, pos, "
+            "strand and six more before the samples. Is it the right file?",
+            self.files[0],
+        )
 
     def _split(self, lines: Lines) -> Fields:
-        return lines.split(_N_FIXED, self._separator, n_more=len(self.samples))
+        fields = lines.split(self._n_leading, self._separator, n_more=len(self.samples))
+        return Fields(lines, fields.spans[self._n_before :])
 
     def _decode(self, reading: Reading, lines: Lines) -> Batch:
         padded = self._split(lines)
@@ -106,15 +119,15 @@ class HapMapFile(GenotypeFile):
 
     def _check_last_cell(self, lines: Lines) -> None:
         """Half of a call of two letters is a valid call of one."""
-        *others, last = self._cells(lines, len(lines) - 1)[_N_FIXED:] or [""]
+        *others, last = self._cells(lines, len(lines) - 1)[self._n_leading :] or [""]
         is_short = len(last) < min(map(len, others), default=0)
         if is_short or len(others) + 1 < len(self.samples):
             raise damaged(lines.path, "it stops inside a call", int(lines.numbers[-1]))
 
     def _fault(self, lines: Lines, row: int, sample: int) -> InputError:
-        cells = self._cells(lines, row)[_N_FIXED:]
+        cells = self._cells(lines, row)[self._n_leading :]
         if len(cells) != len(self.samples):
-            return lines.wrong_width(row, _N_FIXED + len(self.samples), self._separator)
+            return lines.wrong_width(row, self._n_leading + len(self.samples), self._separator)
         return lines.error(
             row,
             f"cannot read {cells[sample][:20]!r} for sample {self.samples.IID[sample]!r}. A call "

@@ -101,12 +101,31 @@ def test_maize_as_its_authors_saved_it(cli, data, tmp_path, no_figures):
     assert len(read_tsv(tmp_path / "r.variants.tsv")) > 100
 
 
-def test_comments_may_stand_above_the_header(tmp_path):
-    calls = random_calls(5, 8)
-    path = write_calls("hapmap", tmp_path / "a", calls)["hapmap"]
-    for text in "##SAMPLE=<ID=s0>\n" + path.read_text(), "#" + path.read_text():
-        path.write_text(text)
-        assert_array_equal(read_all(hapmap=path).calls, calls)
+@pytest.mark.parametrize(
+    "resave",
+    [
+        lambda rows: ["##SAMPLE=<ID=s0>", *rows],
+        lambda rows: ["#" + rows[0], *rows[1:]],
+        lambda rows: ["Panel of 2024", "", *rows],
+        lambda rows: [f"{n or ''}\t{row}" for n, row in enumerate(rows)],
+        lambda rows: [f"{n}\t{row}" if n else row for n, row in enumerate(rows)],
+    ],
+    ids=["TASSEL's notes", "comment", "title", "write.csv", "write.table"],
+)
+def test_what_stands_before_the_table_changes_nothing(tmp_path, resave):
+    path = write_calls("hapmap", tmp_path / "a", random_calls(5, 8))["hapmap"]
+    clean = read_all(hapmap=path)
+    path.write_text("\n".join([*resave(path.read_text().splitlines()), ""]))
+    found = read_all(hapmap=path)
+    assert found.samples.equals(clean.samples) and found.variants.equals(clean.variants)
+    assert_array_equal(found.calls, clean.calls)
+
+
+def test_no_sample_is_lost_to_a_missing_column(tmp_path):
+    path = write_hapmap(tmp_path / "a.txt", [["A/G", "AA", "AG", "GG"]])
+    path.write_text(path.read_text().replace("\tQCcode", "").replace("\tNA", "", 1))
+    with pytest.raises(InputError, match="the calls start before column 12"):
+        read_all(hapmap=path)
 
 
 def test_calls_of_more_than_two_letters_are_polyploid(tmp_path):

@@ -114,6 +114,20 @@ def test_a_provisional_reference_allele_is_not_trusted(vcf, as_pgen):
         assert read_all(**options).variants.REF.tolist() == ["", "A", "", "A"]
 
 
+def test_the_genome_settles_what_plink_marked_provisional(cli, tool, tmp_path, no_figures):
+    calls = random_calls(5, 40)
+    write_calls("bed", tmp_path / "a", calls)
+    export = ["--recode", "vcf-iid", "--memory", 256, "--out", tmp_path / "a"]
+    run(tool("plink1.9"), "--bfile", tmp_path / "a", "--keep-allele-order", *export)
+    (tmp_path / "y").write_text("IID y\n" + "".join(f"s{n} {n % 7}\n" for n in range(40)))
+    (tmp_path / "genome.fa").write_text(f">1\n{'G' * 6000}\n")
+    options = ["--pheno", tmp_path / "y", "--trees", 5, "--out", tmp_path / "r"]
+    cli("run", "--vcf", tmp_path / "a.vcf", *options)
+    export = ["export", tmp_path / "r.variants.tsv", "--format", "vcf"]
+    assert cli(*export).stdout.count("\tPR;") == 5
+    assert cli(*export, "--fasta", tmp_path / "genome.fa").stdout.count("\tG\tA\t.\t.\tA1") == 5
+
+
 @pytest.mark.parametrize(
     ("description", "n_kept"),
     [

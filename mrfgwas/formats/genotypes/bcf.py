@@ -3,7 +3,7 @@
 import os
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -124,9 +124,10 @@ class BcfFile(GenotypeFile):
             return
 
         def first_values(kind: int) -> Floats:
-            if places[kind] < 0:
-                return np.full(len(columns), np.nan, dtype=np.float32)
-            return self._values(record, kind)[columns, 0]
+            if places[kind] >= 0:
+                with suppress(InputError):  # as in a VCF, a DP or GQ that is no number is absent
+                    return self._values(record, kind)[columns, 0]
+            return np.full(len(columns), np.nan, dtype=np.float32)
 
         kinds = [kind for kind in range(HARD_CALL) if places[kind] >= 0]
         layers = [(kind, self._values(record, kind)[columns]) for kind in reversed(kinds)]

@@ -1,5 +1,6 @@
 """A group's signals as they are reported, each with its credible set."""
 
+import json
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from mrfgwas.association.null_model import NullModel
 from mrfgwas.compute.arrays import Floats
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.genotypes.genome import Stretch
+from mrfgwas.genotypes.matrix import PackedGenotypes
+from mrfgwas.genotypes.products import centred_coding, multiply
 from mrfgwas.inference.family import PVIM_SHARE, Multipliers
 from mrfgwas.inference.signals import (
     Lead,
@@ -49,7 +52,7 @@ class Signals:
 
 _MOST_REGIONS = 12
 _MOST_POINTS = 400
-_COLUMNS = ("variant", "MODEL", "P", "P_CONDITIONAL", "VARIANCE_EXPLAINED", "P_FWER")
+_COLUMNS = ("variant", "MODEL", "P", "P_CONDITIONAL", "VARIANCE_EXPLAINED", "P_FWER", "DIRECTION")
 
 
 def describe_signals(
@@ -83,11 +86,13 @@ def describe_signals(
             row | {"SET_SIZE": len(chosen), "SET_START": position.min(), "SET_END": position.max()}
         )
         columns = {"variant": region.variants.number, "PIP": region.pip, "R2": region.r2}
-        members.append(pd.DataFrame(columns).take(chosen).assign(signal=place))
+        signs = _signs_of_ld(leads[place], region.variants.genotypes.take_variants(chosen))
+        r = signs * np.sqrt(region.r2[chosen])
+        members.append(pd.DataFrame(columns).take(chosen).assign(R=r, signal=place))
         if place < _MOST_REGIONS:
             regions.append(_thinned(region, chosen))
     table = pd.DataFrame(rows, columns=[*_COLUMNS, "SET_SIZE", "SET_START", "SET_END"])
-    empty = pd.DataFrame(columns=["variant", "PIP", "R2", "signal"], dtype=np.int64)
+    empty = pd.DataFrame(columns=["variant", "PIP", "R2", "R", "signal"], dtype=np.int64)
     credible = pd.concat(members or [empty], ignore_index=True)
     table["PVIM"] = _joint_pvim(bench, leads, grown)
     return Signals(leads, table.astype({"variant": np.int64}), credible, regions)
@@ -126,6 +131,7 @@ def _with_own_effect(
         "P_CONDITIONAL": p_given,
         "VARIANCE_EXPLAINED": _variance_explained(search, given, lead.column),
         "P_FWER": min(p_given * evidence.multipliers[lead.model, place], 1.0),
+        "DIRECTION": _direction(search, given, lead.column),
     }
     r2 = np.where(np.isnan(evidence.r2).all(), 0.0, evidence.r2)
     pip = inclusion_probabilities(r2, evidence.priors, given)
@@ -150,6 +156,27 @@ def _variance_explained(search: SignalSearch, model: NullModel, column: Floats) 
     return min(
         float(np.mean(slopes[totals > 0] ** 2 / totals[totals > 0]) * (adjusted @ adjusted)), 1.0
     )
+
+
+def _direction(search: SignalSearch, model: NullModel, column: Floats) -> str | None:
+    """As a JSON list, with null for a trait that was not analysed.
+
+    `replicate` needs it: the table of effects is additive, untransformed and unconditional.
+    """
+    traits = search.background.traits
+    if np.linalg.norm(regress_out(model.basis, column)) < 1e-4:
+        return None
+    slopes = search.background.in_trait_units(model.slopes(column))
+    spreads = np.linalg.norm(traits.residuals, axis=0) / np.sqrt(traits.dof)
+    effects = [
+        float(f"{b / sd:.4g}") if sd else None for b, sd in zip(slopes, spreads, strict=True)
+    ]
+    return json.dumps(effects, separators=(",", ":"))
+
+
+def _signs_of_ld(lead: Lead, members: PackedGenotypes) -> Floats:
+    dosage = coded(lead.calls, DOSAGE)[:, None].astype(np.float32)
+    return np.sign(multiply(members, centred_coding(members.class_counts()), dosage)[:, 0])
 
 
 def _other_leads(

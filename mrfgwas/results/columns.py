@@ -77,6 +77,12 @@ SIGNALS = Table(
         Column("GENES", TEXT, "The genes between those positions, and the nearest one"),
         _REF,
         Column("P_FWER", REAL, "`P_CONDITIONAL`, corrected for every variant, test and group"),
+        Column(
+            "DIRECTION",
+            TEXT,
+            "Its effect on each trait as analysed, in standard deviations, under its model and "
+            "given the other signals",
+        ),
     ),
     since=2,
 )
@@ -88,7 +94,8 @@ CREDIBLE = Table(
         *(_SIGNAL, _GROUP, _CHROM, _POS, _ID, _A1, _A2),
         Column("PIP", REAL, "The chance that this is the causal variant, if that was genotyped"),
         Column("R2", REAL, "LD with the signal's lead"),
-        *(_GENE, _GENE_DIST, _REF),
+        *(_GENE, _GENE_DIST, _REF, _A1_FREQ),
+        Column("R", REAL, "The correlation of its A1 with the lead's"),
     ),
     since=2,
 )
@@ -218,7 +225,10 @@ REPLICATION = Table(
         ),
         Column("N", WHOLE, "Samples with a call"),
         Column(
-            "BETA", REAL, "The effect along the discovery's direction; positive where they agree"
+            "BETA",
+            REAL,
+            "The effect along the discovery's direction, in standard deviations; positive where "
+            "they agree",
         ),
         Column("SE", REAL, "Its standard error"),
         Column("P_REPLICATION", REAL, "Its one-sided test"),
@@ -228,6 +238,7 @@ REPLICATION = Table(
             FLAG,
             "`P_REPLICATION` is at most `--alpha` over the number of signals tested",
         ),
+        Column("NOTE", TEXT, "Why it was not tested, or what to know of how it was matched"),
     ),
     since=2,
 )

@@ -5,8 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mrfgwas.formats.config import resolve_settings
+from mrfgwas.formats.config import resolve_settings, spare_config
 from mrfgwas.pipeline import stages
+from mrfgwas.pipeline.journal import Journal
 from mrfgwas.results.stored import Results
 
 __all__ = ["Results", "run"]
@@ -28,7 +29,11 @@ def run(config: str | PathLike[str] | None = None, /, **options: Any) -> Results
         for name, value in options.items()
         if value is not None
     }
-    results = stages.run(resolve_settings(None if config is None else Path(config), given))
-    for warning in results.manifest["warnings"]:
+    path, journal = None if config is None else Path(config), Journal()
+    with journal.listening():
+        settings = resolve_settings(path, given)
+        spare_config(path, settings)
+        results = stages.run(settings)
+    for warning in journal.warnings:
         warnings.warn(warning, stacklevel=2)
     return results

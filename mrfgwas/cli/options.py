@@ -14,6 +14,8 @@ from mrfgwas.settings import GENOTYPE_OPTIONS, PRESETS, Settings
 
 Command = Callable[..., None]
 
+_WRITERS_OF_CONFIG = ("run", "plan", "submit")
+
 Prefix = Annotated[Path, typer.Argument(metavar="PREFIX", help="The --out of an earlier run.")]
 
 _Config = Annotated[
@@ -59,12 +61,16 @@ def with_run_options(command: Command) -> Command:
 
     @wraps(command)
     def call(config: list[Path] | None, quiet: bool, **arguments: Any) -> None:
-        from mrfgwas.formats.config import resolve_settings
+        from mrfgwas.formats.config import resolve_settings, spare_config
 
         if quiet:
             console.be_quiet()
         given = _take_given(arguments, Settings.model_fields)
-        command(settings=resolve_settings(_config_file(config or [], given), given), **arguments)
+        path = _config_file(config or [], given)
+        settings = resolve_settings(path, given)
+        if command.__name__ in _WRITERS_OF_CONFIG:
+            spare_config(path, settings)
+        command(settings=settings, **arguments)
 
     parameters = [
         _parameter("config", _Config, None),

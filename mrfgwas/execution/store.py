@@ -5,7 +5,6 @@ and a CRC-32 of everything before. It appears by rename, so readers need no lock
 of one key write the same thing.
 """
 
-import fcntl
 import hashlib
 import json
 import logging
@@ -24,7 +23,7 @@ import numpy as np
 
 from mrfgwas.errors import InputError
 from mrfgwas.execution.codec import decode, encode
-from mrfgwas.formats.atomic import published
+from mrfgwas.formats.atomic import ANY_TAG, check_folder, published
 from mrfgwas.version import __version__
 
 log = logging.getLogger(__name__)
@@ -33,6 +32,7 @@ Value = TypeVar("Value")
 
 FORMAT = 1
 _SUFFIX = ".checkpoint"
+_KEY_DIGITS = 24
 _FOOTER = struct.Struct("<QI")
 _ALIGNMENT = 64
 _CHUNK_BYTES = 2**22
@@ -70,7 +70,7 @@ def make_key(label: str, *parts: Any) -> str:
         return [array.dtype.str, array.shape, hashlib.sha256(_bytes_of(array)).hexdigest()]
 
     described = json.dumps([FORMAT, build(), label, encode(parts, digest)])
-    return f"{label}-{hashlib.sha256(described.encode()).hexdigest()[:24]}"
+    return f"{label}-{hashlib.sha256(described.encode()).hexdigest()[:_KEY_DIGITS]}"
 
 
 def fingerprint(path: Path) -> dict[str, Any]:
@@ -150,29 +150,15 @@ class Store:
 
     def keep_only(self, keys: Collection[str], label: str) -> None:
         """Remove the checkpoints with this label, and their scratch files, except for `keys`."""
-        for path in self.folder.glob(f"{label}-*"):
+        for path in self.folder.glob(f"{label}-{'[0-9a-f]' * _KEY_DIGITS}.*"):
             if path.name.partition(".")[0] not in keys:
                 path.unlink(missing_ok=True)
 
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        """Keep other runs off this prefix. The system drops the lock when a process dies."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / "lock").open("ab") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    "another mrfgwas process is using this prefix. Wait for it to end, or give "
-                    "another --out",
-                    self.folder,
-                ) from None
-            except OSError:
-                log.info("This file system has no locks: start one run at a time on a prefix")
-            else:
-                for litter in self.folder.glob(".*.partial"):  # of killed writers, and maybe large
-                    litter.unlink(missing_ok=True)
-            yield
+    def tidy(self) -> None:
+        """Clear what killed writers left, which may be large. The caller holds the prefix."""
+        check_folder(self.folder)
+        for litter in self.folder.glob(f".*.{ANY_TAG}.partial"):
+            litter.unlink(missing_ok=True)
 
     @contextmanager
     def _verified(self, key: str) -> Iterator[BinaryIO | None]:

@@ -1,11 +1,11 @@
 """Files that appear whole or not at all."""
 
-import glob
+import errno
 import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,14 +14,17 @@ from mrfgwas.errors import InputError
 # Gives the temporary path at which to write `PREFIX.suffix`.
 Destination: TypeAlias = Callable[[str], Path]
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 _TAG_LENGTH = 12
+ANY_TAG = "[0-9a-f]" * _TAG_LENGTH
 
 
 def with_suffix(prefix: Path, suffix: str) -> Path:
     """`PREFIX.suffix`. Unlike `Path.with_suffix`, this keeps dots in the prefix."""
     if not prefix.name:
         raise InputError("this is a folder. Give the --out prefix of a run.", prefix)
-    return prefix.with_name(f"{prefix.name}.{suffix}")
+    return prefix.parent / f"{prefix.name}.{suffix}"
 
 
 def file_name_parts(names: Iterable[str]) -> list[str]:
@@ -47,46 +50,50 @@ def check_prefix(prefix: Path, suffixes: Iterable[str], inputs: Iterable[Path] =
     folder = next(parent for parent in prefix.absolute().parents if os.path.lexists(parent))
     if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
         raise InputError("this is not a folder that you can write to. Change --out.", folder)
-    read = {path.resolve() for path in inputs}
+    read = {os.path.realpath(path) for path in inputs}
     for path in (with_suffix(prefix, suffix) for suffix in suffixes):
+        check_folder(path.parent)
         if path.is_dir():
             raise InputError("a folder has the name of an output. Change --out.", path)
-        if path.resolve() in read:
+        if os.path.realpath(path) in read:
             raise InputError("an output would replace this input. Change --out.", path)
+
+
+def check_folder(folder: Path) -> None:
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise InputError("a file has the name of an output folder. Change --out.", folder)
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:_TAG_LENGTH]}.partial")
 
 
 @contextmanager
 def published(path: Path) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:_TAG_LENGTH]}.partial")
+    """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds.
+
+    This replaces whatever is there. A command's outputs go through `claim.claimed`.
+    """
+    temporary = partial_path(path)
     try:
-        yield temporary
-        _flush(temporary)
-        temporary.replace(path)
+        with naming_in_errors(path, temporary):
+            yield temporary
+            flush(temporary)
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
 @contextmanager
-def published_together(prefix: Path) -> Iterator[Destination]:
-    """Rename no file until all are written; the first one asked for is then renamed last.
-
-    The caller must have the prefix to itself, since this clears what a killed writer left.
-    """
-    temporaries: list[Path] = []
-
-    def destination(suffix: str) -> Path:
-        path = with_suffix(prefix, suffix)
-        for left in path.parent.glob(f".{glob.escape(path.name)}.{'?' * _TAG_LENGTH}.partial"):
-            left.unlink(missing_ok=True)
-        temporaries.append(stack.enter_context(published(path)))
-        return temporaries[-1]
-
-    prefix.parent.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        yield destination
-        for temporary in temporaries:  # a full disk may show only now
-            _flush(temporary)
+def naming_in_errors(path: Path, temporary: Path | None = None) -> Iterator[None]:
+    """A failed write names no file, or a temporary one that is gone when the user looks."""
+    try:
+        yield
+    except OSError as error:
+        is_temporary = temporary and Path(str(error.filename)).is_relative_to(temporary)
+        if error.errno in NO_ROOM and (error.filename is None or is_temporary):
+            error.filename = str(path)
+        raise
 
 
 def _folder_error(prefix: Path) -> InputError:
@@ -94,7 +101,7 @@ def _folder_error(prefix: Path) -> InputError:
     return InputError(f"--out is a folder. Add a name for the files, as in {example}.", prefix)
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     """Without this, a node that fails could leave the new name on no data."""
     with path.open("rb") as file:
         os.fsync(file.fileno())

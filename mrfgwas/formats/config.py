@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from mrfgwas.errors import InputError, suggest
-from mrfgwas.formats.atomic import refuse_final_slash
+from mrfgwas.formats.atomic import check_prefix, refuse_final_slash
 from mrfgwas.formats.text.reading import read_text
 from mrfgwas.settings import BUILT_IN_GENES, FORMAT_1_ANALYSIS, GENOTYPE_OPTIONS, PRESETS, Settings
 
@@ -37,6 +37,15 @@ def resolve_settings(config: Path | None, given: Mapping[str, Any]) -> Settings:
     if "preset" in given and config is not None:
         _warn_of_undone_preset(settings, from_file, config)
     return settings
+
+
+def spare_config(config: Path | None, settings: Settings) -> None:
+    """Refuse a run whose resolved settings would take the name of its hand-written config."""
+    if config is not None and config.is_file():
+        with config.open("rb") as file:
+            is_resolved = any(line.startswith(b"format-version = ") for line in file)
+        if not is_resolved:
+            check_prefix(settings.out, ["config.toml"], [config])
 
 
 def settings_from_record(record: Mapping[str, Any], folder: Path) -> Settings:

@@ -22,7 +22,8 @@ from mrfgwas.execution.budget import resolve_budget
 from mrfgwas.execution.estimate import Estimate, check_memory, estimate, format_duration
 from mrfgwas.execution.shares import as_ranges, deal
 from mrfgwas.execution.store import build, make_key
-from mrfgwas.formats.atomic import published, with_suffix
+from mrfgwas.formats.atomic import with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.config import (
     config_text,
     resolve_settings,
@@ -126,10 +127,13 @@ def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[st
     record = settings_record(settings.model_copy(update={"threads": None, "memory": None}), folder)
     files = {"config.toml": config_text(record)}
     files |= slurm.chain_scripts(_jobs(settings, folder, cost, threads, size), options)
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in files.items():
-        with published(folder / name) as temporary:
-            temporary.write_bytes(os.fsencode(text))
+    with (
+        claimed(settings.out, "submit", [f"slurm/{name}" for name in files], inputs.files) as claim,
+        claim.publishing() as destination,
+    ):
+        destination("slurm").mkdir()
+        for name, text in files.items():
+            destination(f"slurm/{name}").write_bytes(os.fsencode(text))
     log.info("The scripts are in %s, where the jobs also write their logs", folder)
     return folder
 

@@ -1,6 +1,7 @@
 """What a run said and what its stages cost, kept whole across interruptions."""
 
 import logging
+import re
 import resource
 import sys
 import time
@@ -10,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from mrfgwas.errors import printable
+from mrfgwas.errors import InputError, printable
 from mrfgwas.execution.store import Store
 from mrfgwas.settings import ONE_GROUP
 
@@ -27,6 +28,17 @@ class Message(NamedTuple):
     text: str
     source: str
     group: str = ""
+
+    @property
+    def shown(self) -> str:
+        """A warning names its group, since it is often read alone."""
+        is_named = not self.group or self.level < logging.WARNING
+        return self.text if is_named else _in_group(self.group, self.text)
+
+
+def _in_group(group: str, text: str) -> str:
+    is_named = re.search(rf"[Gg]roup '?{re.escape(group)}(?!\w)", text)
+    return text if is_named else f"Group {group}: {text}"
 
 
 class Cost(NamedTuple):
@@ -61,16 +73,12 @@ class Journal:
 
     @property
     def warnings(self) -> list[str]:
-        texts = (
-            f"Group {message.group}: {message.text}" if message.group else message.text
-            for message in self.messages
-            if message.level >= logging.WARNING
-        )
+        texts = (message.shown for message in self.messages if message.level >= logging.WARNING)
         return list(dict.fromkeys(texts))
 
     def write(self, path: Path) -> None:
         lines = (
-            f"{'Warning: ' * (message.level >= logging.WARNING)}{printable(message.text)}\n"
+            f"{'Warning: ' * (message.level >= logging.WARNING)}{printable(message.shown)}\n"
             for message in self.messages
         )
         path.write_text("".join(lines), "utf-8", errors="backslashreplace")
@@ -81,7 +89,7 @@ class Journal:
         logger, handler = logging.getLogger("mrfgwas"), _Listener(self)
         level = logger.level
         logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-        logger.addHandler(handler)
+        logger.handlers.insert(0, handler)  # first, so that the others show the group too
         try:
             yield
         finally:
@@ -95,6 +103,10 @@ class Journal:
         self.group = group
         try:
             yield
+        except InputError as error:
+            if group != ONE_GROUP:
+                error.args = (_in_group(group, str(error)),)
+            raise
         finally:
             self.group = None
 
@@ -131,6 +143,6 @@ class _Listener(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         group = None if self.journal.group == ONE_GROUP else self.journal.group
-        self.journal.messages.append(
-            Message(record.levelno, record.getMessage(), record.name, group or "")
-        )
+        message = Message(record.levelno, record.getMessage(), record.name, group or "")
+        self.journal.messages.append(message)
+        record.msg, record.args = message.shown, ()

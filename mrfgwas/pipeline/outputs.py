@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mrfgwas.errors import InputError, first_few
-from mrfgwas.formats.atomic import Destination, check_prefix, published, with_suffix
+from mrfgwas.formats.atomic import Destination, with_suffix
+from mrfgwas.formats.claim import REPORT, claimed
 from mrfgwas.formats.config import settings_from_record
 from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
 from mrfgwas.report import prose
@@ -35,12 +36,12 @@ def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
     from mrfgwas.report.figures import save_figures
 
     results = read_results(prefix)
-    check_prefix(prefix, ["report.html"])
-    models = _shape_models(results, prefix, given.get("shape_model"))
+    with claimed(prefix, REPORT, ["report.html", "figures/*.*.png", "figures/*.*.pdf"]) as claim:
+        models = _shape_models(results, prefix, given.get("shape_model"))
+        with claim.publishing() as destination:
+            _write_report(results, models, prefix, destination("report.html"))
+            save_figures(results, models, destination("figures"))
     page, folder = with_suffix(prefix, "report.html"), with_suffix(prefix, "figures")
-    with published(page) as temporary:
-        _write_report(results, models, prefix, temporary)
-    save_figures(results, models, folder)
     log.info("Wrote %s, and its figures in %s", page, folder)
 
 

@@ -1,11 +1,13 @@
 """QC as a command of its own."""
 
 import logging
+from pathlib import Path
 
 import pandas as pd
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.atomic import check_prefix, file_name_parts, published_together, with_suffix
+from mrfgwas.formats.atomic import file_name_parts, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.genotypes import write_plink1
 from mrfgwas.formats.text.tsv import write_tsv
 from mrfgwas.pipeline.inputs import open_inputs
@@ -31,22 +33,22 @@ def run_qc_alone(settings: Settings) -> pd.DataFrame:
                 settings.out,
             )
         source, cohort = inputs.source, inputs.cohort
-        prefixes = [with_suffix(settings.out, part) for part in file_name_parts(cohort.groups)]
-        if settings.group is None:
-            prefixes = [settings.out]
-        for prefix in prefixes:
-            check_prefix(prefix, ("bed", "bim", "fam"), inputs.files)
-
-        if settings.mind < 1:
-            rates = missing_rates(source, cohort.sample_index, settings)
-            cohort = without_gappy_samples(cohort, rates, settings)
-        with published_together(settings.out) as destination:
+        parts = [f".{part}" if settings.group else "" for part in file_name_parts(cohort.groups)]
+        filesets = [f"{part}.{end}"[1:] for part in parts for end in ("bed", "bim", "fam")]
+        with (
+            claimed(settings.out, "qc", [*QC_SUFFIXES, *filesets], inputs.files) as claim,
+            claim.publishing() as destination,
+        ):
+            if settings.mind < 1:
+                rates = missing_rates(source, cohort.sample_index, settings)
+                cohort = without_gappy_samples(cohort, rates, settings)
             excluded = destination(EXCLUDED_VARIANTS)
             groups = run_qc(source, cohort.sample_index, cohort.groups, settings, excluded)
-            for prefix, (name, group) in zip(prefixes, groups.items(), strict=True):
+            for part, (name, group) in zip(parts, groups.items(), strict=True):
                 samples = source.samples.iloc[cohort.sample_index[cohort.groups[name]]]
-                write_plink1(prefix, samples, group.variants, group.genotypes)
-                log.info("Wrote %s.bed, .bim and .fam", prefix)
+                fileset = Path(f"{destination.prefix}{part}")
+                write_plink1(fileset, samples, group.variants, group.genotypes)
+                log.info("Wrote %s%s.bed, .bim and .fam", settings.out, part)
             write_tsv(cohort.dropped, destination(EXCLUDED_SAMPLES))
             journal.write(destination("log"))
     counts = [(name, *step) for name, group in groups.items() for step in group.counts.items()]

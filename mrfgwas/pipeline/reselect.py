@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
+from mrfgwas.formats.atomic import check_prefix, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.config import resolve_settings, settings_from_record, settings_record
 from mrfgwas.pipeline.outputs import RUN_SUFFIXES, log_summary, write_with_report
 from mrfgwas.results.select import cut_again
@@ -27,7 +28,7 @@ def select_again(prefix: Path, given: Mapping[str, Any], out: Path | None) -> Re
     results = replace(results, manifest=results.manifest | {"settings": record})
     log_summary(results)
     if out is not None:
-        with published_together(out) as destination:
+        with claimed(out, "select", RUN_SUFFIXES) as claim, claim.publishing() as destination:
             write_with_report(results, out, destination)
     return results
 

@@ -5,15 +5,18 @@ checkpoint in PREFIX.work, so the three parts can run in different processes, an
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mrfgwas.execution.budget import Budget
 from mrfgwas.execution.estimate import check_memory, estimate
-from mrfgwas.formats.atomic import published_together
+from mrfgwas.formats.claim import Claim, claimed
 from mrfgwas.formats.config import with_absolute_paths
 from mrfgwas.formats.text.tsv import write_tsv
 from mrfgwas.pipeline import outputs
@@ -32,16 +35,16 @@ from mrfgwas.settings import Settings
 log = logging.getLogger(__name__)
 
 
-def run(settings: Settings, execute: Execute = Worker.run_all) -> Results:
+def run(settings: Settings, execute: Execute = Worker.run_all, command: str = "run") -> Results:
     journal = Journal()
     with journal.listening(), within_budget(settings) as budget:
         inputs = check_inputs(settings)
-        with work_store(settings.out).exclusive():
+        with _claimed(settings.out, command) as claim:
             prepared = _prepare(inputs, budget, journal)
             tasks = prepared.tasks
             if done := len(tasks) - len(pending(prepared, tasks)):
                 log.info(f"Resuming with {done:,} of {len(tasks):,} tasks done")
-            return _finish(prepared, execute, journal)
+            return _finish(prepared, execute, journal, claim)
 
 
 def plan(settings: Settings) -> Plan:
@@ -49,7 +52,7 @@ def plan(settings: Settings) -> Plan:
     journal = Journal()
     with journal.listening(), within_budget(settings) as budget:
         inputs = check_inputs(settings)
-        with work_store(settings.out).exclusive():
+        with _claimed(settings.out):
             return _prepare(inputs, budget, journal)
 
 
@@ -58,8 +61,8 @@ def merge(prepared: Plan) -> Results:
     journal = deepcopy(prepared.journal)
     with journal.listening(), within_budget(prepared.settings) as budget:
         check_memory(prepared.estimate(budget.threads).memory_mib, budget)
-        with prepared.store.exclusive():
-            return _finish(prepared, Worker.run_all, journal)
+        with _claimed(prepared.settings.out) as claim:
+            return _finish(prepared, Worker.run_all, journal, claim)
 
 
 def dry_run(settings: Settings) -> pd.DataFrame:
@@ -89,6 +92,13 @@ def dry_run(settings: Settings) -> pd.DataFrame:
         "mixed_model_memory_mib": mixed.memory_mib,
     }
     return pd.DataFrame(figures.items(), columns=["QUANTITY", "VALUE"])
+
+
+@contextmanager
+def _claimed(prefix: Path, command: str = "run") -> Iterator[Claim]:
+    with claimed(prefix, command, outputs.RUN_SUFFIXES) as claim:
+        work_store(prefix).tidy()
+        yield claim
 
 
 def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
@@ -128,10 +138,10 @@ def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
     )
 
 
-def _finish(prepared: Plan, execute: Execute, journal: Journal) -> Results:
+def _finish(prepared: Plan, execute: Execute, journal: Journal, claim: Claim) -> Results:
     prefix = prepared.settings.out
     results = gather_results(Worker(prepared), execute, journal)
-    with published_together(prefix) as destination:
+    with claim.publishing() as destination:
         outputs.write_with_report(results, prefix, destination)
         excluded = prepared.store.require(prepared.quality.excluded_key, np.ndarray)
         destination(outputs.EXCLUDED_VARIANTS).write_bytes(excluded.data)

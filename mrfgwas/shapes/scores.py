@@ -13,7 +13,8 @@ from mrfgwas.cohort.sample_table import SampleTable
 from mrfgwas.cohort.values import Values
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.errors import InputError, first_few
-from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
+from mrfgwas.formats.atomic import check_prefix, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.contigs import natural_key
 from mrfgwas.formats.landmarks import Collection, ReadOptions, read_landmarks
 from mrfgwas.formats.shape_model import (
@@ -129,14 +130,11 @@ def _score_tables(
 def _write(prefix: Path, tables: dict[str, pd.DataFrame], models: dict[str, ShapeModel]) -> None:
     if next(iter(models.values())).mean.shape[1] == 1:
         tables, models = tables | {LOADINGS_SUFFIX: loadings_table(models)}, {}
-    with published_together(prefix) as destination:
+    with claimed(prefix, "pca", _OUTPUTS) as claim, claim.publishing() as destination:
         for suffix, table in tables.items():
             write_tsv(table, destination(suffix), digits=_DIGITS)
         if models:
             write_shape_models(destination(MODEL_SUFFIX), models)
-    for suffix in _OUTPUTS:
-        if suffix not in tables and not (models and suffix == MODEL_SUFFIX):
-            with_suffix(prefix, suffix).unlink(missing_ok=True)  # it would not fit these scores
     log.info("Wrote %s, which 'mrfgwas run' takes as --pheno", with_suffix(prefix, "pcs.tsv"))
 
 

@@ -12,7 +12,8 @@ from scipy.linalg import expm
 from mrfgwas.compute.arrays import Floats
 from mrfgwas.compute.seeds import random_stream
 from mrfgwas.errors import InputError
-from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
+from mrfgwas.formats.atomic import check_prefix, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.genotypes import write_plink1
 from mrfgwas.formats.landmarks.obj import write_obj_folder
 from mrfgwas.formats.landmarks.tps import write_tps
@@ -25,8 +26,12 @@ from mrfgwas.simulation.figures import draw_faces
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = ("bed", "bim", "fam", "pheno.tsv", "truth.tsv", "features.tsv", "faces.tps", "faces.png")
 _SAMPLE = "sample"
+_FILESET = ("bed", "bim", "fam")
+_OTHER_OUTPUTS = (
+    *("pheno.tsv", "truth.tsv", "features.tsv"),
+    *("faces.tps", "faces.png", f"faces/{_SAMPLE}[0-9]*.obj"),
+)
 
 # What a scanner adds, and alignment must take away. Studies use the PCs, so none of it is in them.
 _NOISE_SHARE = 0.01  # of the shapes' variance
@@ -47,7 +52,7 @@ def write_cohort(
     prefix: Path, design: Design, seed: int, face: ShapeModel | None = None
 ) -> pd.DataFrame:
     """Write Design I, or Design II if there is a face, and return the table of true features."""
-    check_prefix(prefix, _OUTPUTS)
+    outputs = _outputs(prefix, design)
     if design.n_true > design.n_features:
         raise InputError(f"{design.n_true} true features need more --features, or lower --planted.")
     if face is not None and design.n_traits > len(face.names):
@@ -65,20 +70,32 @@ def write_cohort(
     names = [f"{'PC' if face else 'Y'}{number}" for number in range(1, design.n_traits + 1)]
     truth = _truth(variants.iloc[design.true_features], mechanism, names)
 
-    with published_together(prefix) as destination:
+    with claimed(prefix, "simulate", outputs) as claim, claim.publishing() as destination:
         write_tsv(truth, destination("truth.tsv"))
         write_tsv(samples.join(pd.DataFrame(data.traits, columns=names)), destination("pheno.tsv"))
         if isinstance(data.features, PackedGenotypes):
             alleles = variants.assign(A1="A", A2="G")
-            write_plink1(prefix, samples.assign(FID=ids), alleles, data.features)
+            write_plink1(destination.prefix, samples.assign(FID=ids), alleles, data.features)
         else:
             features = pd.DataFrame(data.features.T, columns=variants["ID"])
             write_tsv(samples.join(features), destination("features.tsv"))
         if face:
-            _write_faces(prefix, ids, face, data, seed)
+            _write_faces(destination.prefix, ids, face, data, seed)
             draw_faces(destination("faces.png"), face, _scores(data), ids)
     log.info(f"Wrote {len(ids):,} samples and {len(variants):,} features to %s.*", prefix)
     return truth
+
+
+def _outputs(prefix: Path, design: Design) -> tuple[str, ...]:
+    """Simulated calls never take the name of real ones, where a script would analyse them."""
+    check_prefix(prefix, _OTHER_OUTPUTS)
+    paths = (with_suffix(prefix, end) for end in _FILESET)
+    real = next((path for path in paths if path.is_file()), None)
+    if real is None or with_suffix(prefix, "truth.tsv").exists():
+        return (*_FILESET, *_OTHER_OUTPUTS)
+    if design.genotypes:
+        raise InputError("this would replace genotypes that are not simulated. Change --out.", real)
+    return _OTHER_OUTPUTS
 
 
 def _truth(variants: pd.DataFrame, mechanism: Mechanism, traits: list[str]) -> pd.DataFrame:
@@ -97,15 +114,10 @@ def _write_faces(
     prefix: Path, ids: list[str], face: ShapeModel, data: Simulation, seed: int
 ) -> None:
     scans = _scans(face, _scores(data), random_stream(seed, "scans"))
-    if not len(face.triangles):
+    if len(face.triangles):
+        write_obj_folder(with_suffix(prefix, "faces"), ids, scans, face.triangles)
+    else:
         write_tps(with_suffix(prefix, "faces.tps"), ids, scans)
-        return
-    folder = with_suffix(prefix, "faces")
-    write_obj_folder(folder, ids, scans, face.triangles)
-    current = set(ids)
-    for path in folder.glob(f"{_SAMPLE}*.obj"):  # those of an earlier, larger cohort
-        if path.stem.removeprefix(_SAMPLE).isdecimal() and path.stem not in current:
-            path.unlink()
 
 
 def _scans(face: ShapeModel, scores: Floats, rng: np.random.Generator) -> Iterator[Floats]:

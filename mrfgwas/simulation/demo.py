@@ -8,7 +8,8 @@ import pandas as pd
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.seeds import random_stream
-from mrfgwas.formats.atomic import check_prefix, published, with_suffix
+from mrfgwas.formats.atomic import check_prefix, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.genotypes import write_plink1
 from mrfgwas.formats.shape_model import write_shape_models
 from mrfgwas.formats.text.tsv import write_tsv
@@ -39,9 +40,8 @@ _VARIANCE_EXPLAINED = 0.15  # by each planted effect, along one direction of the
 def run_demo(out: Path) -> pd.DataFrame:
     """Return what the run made of each planted SNP, and any other that it called significant."""
     check_prefix(out, RUN_SUFFIXES)
-    out.parent.mkdir(parents=True, exist_ok=True)
     settings, planted = write_cohort(out)
-    variants = stages.run(settings).variants
+    variants = stages.run(settings, command="demo").variants
     variants["PLANTED"] = variants["ID"].map(planted).fillna("no")
     shown = variants[(variants["PLANTED"] != "no") | variants["SIGNIFICANT"]]
     found = shown["SIGNIFICANT"][shown["PLANTED"] != "no"].sum()
@@ -64,10 +64,11 @@ def write_cohort(out: Path) -> tuple[Settings, dict[str, str]]:
     samples, variants = pd.DataFrame({"FID": ids, "IID": ids}), _variants()
     cohort = with_suffix(out, "cohort")
     pheno, shape_model = with_suffix(cohort, "pcs.tsv"), with_suffix(cohort, "shape.npz")
-    write_plink1(cohort, samples, variants, PackedGenotypes.from_calls(calls))
-    with published(pheno) as temporary:
-        write_tsv(samples.join(pd.DataFrame(scores, columns=face.names)), temporary)
-    write_shape_models(shape_model, {ONE_GROUP: face})
+    with claimed(out, "demo", ()) as claim, claim.publishing() as destination:
+        write_plink1(destination("cohort"), samples, variants, PackedGenotypes.from_calls(calls))
+        table = samples.join(pd.DataFrame(scores, columns=face.names))
+        write_tsv(table, destination("cohort.pcs.tsv"))
+        write_shape_models(destination("cohort.shape.npz"), {ONE_GROUP: face})
     log.info(f"Simulated {N_SAMPLES:,} faces and {N_VARIANTS:,} SNPs in {cohort}.*")
 
     settings = Settings(bfile=(cohort,), pheno=pheno, genes=BUILD, shape_model=shape_model, out=out)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mrfgwas.errors import InputError, suggest
 from mrfgwas.execution.store import Store
-from mrfgwas.formats.atomic import check_prefix, published_together, with_suffix
+from mrfgwas.formats.atomic import check_prefix, with_suffix
+from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.text.tsv import write_tsv
 from mrfgwas.simulation import figures, theorem
 from mrfgwas.simulation.catalogue import COMPARISONS
@@ -35,7 +36,7 @@ def run_study(
     _check_known(methods, offered, "method in this study")
     if not 0 < sc_exponent <= 2:
         raise InputError(f"--sc-exponent must be above 0 and at most 2, not {sc_exponent:g}.")
-    check_prefix(prefix, ("summary.tsv", "replicates.tsv", "png"))
+    check_prefix(prefix, ())
     batch = Batch(
         store=Store(with_suffix(prefix, "work")),
         seed=seed,
@@ -44,10 +45,11 @@ def run_study(
         sc_exponent=sc_exponent,
         redo=redo,
     )
-    with batch.store.exclusive():
+    with claimed(prefix, "study", ("summary.tsv", "replicates.tsv", "png")) as claim:
+        batch.store.tidy()
         results = compare(study, batch) if study else theorem.converge(batch)
         summary = summarise(study, results) if study else results
-        with published_together(prefix) as destination:
+        with claim.publishing() as destination:
             write_tsv(summary, destination("summary.tsv"))
             if study:
                 write_tsv(results, destination("replicates.tsv"))

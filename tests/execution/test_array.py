@@ -110,7 +110,7 @@ def test_submit_can_print_the_scripts_without_slurm(cli, config, out, monkeypatc
     assert printed.count("#SBATCH --cpus-per-task=4\n#SBATCH --mem=1234M\n") == 3
     assert printed.count("#SBATCH --array=1-9\n") == 1
     assert printed.count(" -p short --account=lab ") == 3
-    assert [path.name for path in out.parent.iterdir()] == ["run.slurm"]
+    assert [path.name for path in out.parent.glob("[!.]*")] == ["run.slurm"]
 
 
 def test_submit_checks_the_inputs_before_it_writes_anything(cli, config, out):

@@ -1,5 +1,3 @@
-import errno
-import fcntl
 import mmap
 import os
 from dataclasses import dataclass, make_dataclass
@@ -10,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mrfgwas.errors import InputError
 from mrfgwas.execution import store as store_module
 from mrfgwas.execution.store import Store, fingerprint, make_key
 from mrfgwas.settings import Settings
@@ -142,34 +139,17 @@ def test_a_fingerprint_follows_the_content_alone(tmp_path):
     assert fingerprint(tmp_path / "a") == fingerprint(tmp_path / "b") != fingerprint(tmp_path / "c")
 
 
-def test_one_run_at_a_time_holds_a_prefix(store):
-    with store.exclusive(), pytest.raises(InputError, match="another --out"):
-        Store(store.folder).exclusive().__enter__()
-    with store.exclusive():
-        pass
-
-
-def test_a_file_system_without_locks_is_no_obstacle(store, monkeypatch):
-    def unsupported(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
-
-    monkeypatch.setattr(fcntl, "flock", unsupported)
-    with store.exclusive():
-        store.save("key", [1])
-    assert store.load("key", list[int]) == [1]
-
-
-def test_taking_the_prefix_clears_litter_and_spares_a_task_that_is_saving(store, monkeypatch):
+def test_tidying_clears_litter_and_spares_a_task_that_is_saving(store, monkeypatch):
     store.save("old", [0])
     (store.folder / ".calls.checkpoint.0123456789ab.partial").write_text("left by a kill")
     finish = store_module._Writer.finish
 
     def finish_as_a_run_starts(*arguments):
         monkeypatch.undo()
-        with store.exclusive():
-            finish(*arguments)
+        store.tidy()
+        finish(*arguments)
 
     monkeypatch.setattr(store_module._Writer, "finish", finish_as_a_run_starts)
     store.save("new", [1])
     assert store.load("new", list[int]) == [1]
-    assert {path.stem for path in store.folder.iterdir()} == {"old", "new", "lock"}
+    assert {path.stem for path in store.folder.iterdir()} == {"old", "new"}

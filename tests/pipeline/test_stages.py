@@ -41,7 +41,8 @@ def test_a_run_ranks_annotates_and_records(cli, small_cohort, tmp_path):
     assert "controls no error rate" in ran.stderr
     assert b"controls no error rate" in contents(out, ["log"])["log"]
     assert {path.name for path in out.parent.iterdir()} == {
-        f"run.1.{suffix}" for suffix in (*RUN_SUFFIXES, "work")
+        ".run.1.mrfgwas",
+        *(f"run.1.{suffix}" for suffix in (*RUN_SUFFIXES, "work") if "sumstats" not in suffix),
     }
 
     manifest = results.manifest

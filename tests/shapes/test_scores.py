@@ -67,7 +67,7 @@ def test_a_trait_table_gets_loadings_and_no_stale_model(cli, landmarks, out):
     loadings = table(out, "loadings").set_index("TRAIT")
     rebuilt = table(out, "pcs") @ loadings.filter(like="PC").T + loadings["MEAN"]
     np.testing.assert_allclose(rebuilt[frame.columns], frame, atol=1e-8)
-    assert len(list(out.parent.iterdir())) == 3
+    assert len(list(out.parent.glob("[!.]*"))) == 3
 
 
 def test_the_default_keeps_the_fewest_pcs_that_explain_95_percent(cli, landmarks, out):

@@ -28,7 +28,9 @@ from mrfgwas.pipeline.plan import Plan, work_store
 from mrfgwas.pipeline.prepare import prepare_group, save_genes
 from mrfgwas.pipeline.quality import filter_samples, filter_variants
 from mrfgwas.pipeline.resources import watch_memory, within_budget
+from mrfgwas.pipeline.sumstats import write_sumstats
 from mrfgwas.pipeline.tasks import Execute, Worker, pending
+from mrfgwas.results import columns
 from mrfgwas.results.stored import Results
 from mrfgwas.settings import Settings
 
@@ -146,6 +148,8 @@ def _finish(prepared: Plan, execute: Execute, journal: Journal, claim: Claim) ->
         excluded = prepared.store.require(prepared.quality.excluded_key, np.ndarray)
         destination(outputs.EXCLUDED_VARIANTS).write_bytes(excluded.data)
         write_tsv(prepared.dropped_samples, destination(outputs.EXCLUDED_SAMPLES))
+        if prepared.settings.sumstats:
+            write_sumstats(prepared, destination(columns.SUMSTATS.suffix))
         outputs.log_summary(results)
         journal.write(destination("log"))
     prepared.remove_superseded()

@@ -182,15 +182,14 @@ def test_the_results_of_an_earlier_release_are_set_aside_whole(do):
 @pytest.mark.parametrize("record", ["kept", "lost", "damaged"])
 def test_an_optional_output_does_not_outlive_its_run(do, record):
     sumstats, path = Path("out/r.sumstats.tsv.gz"), Path("out/.r.mrfgwas")
-    with claimed(Path("out/r"), "run", []) as claim, claim.publishing() as destination:
-        destination("json").write_text("{}")
-        destination("sumstats.tsv.gz").write_text("earlier")
+    do(f"{RUN} --sumstats")
+    earlier = sumstats.read_bytes()
     if record == "lost":
         path.unlink()
     elif record == "damaged":
         path.write_bytes(path.read_bytes()[:90] + b"\xff\0")
     assert "r.sumstats.tsv.gz" in do(RUN) and not sumstats.exists()
-    assert record == "kept" or set_aside(sumstats) == b"earlier"
+    assert record == "kept" or set_aside(sumstats) == earlier
 
 
 def test_a_link_is_moved_and_its_target_is_left(do):

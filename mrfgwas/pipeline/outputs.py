@@ -5,13 +5,12 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from mrfgwas.errors import InputError, first_few
+from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import Destination, with_suffix
 from mrfgwas.formats.claim import REPORT, claimed
 from mrfgwas.formats.config import settings_from_record
 from mrfgwas.formats.shape_model import ShapeModel, read_shape_models
 from mrfgwas.report import prose
-from mrfgwas.report.view import group_views
 from mrfgwas.results import columns
 from mrfgwas.results.stored import Results, read_results, write_results
 from mrfgwas.settings import ONE_GROUP
@@ -46,23 +45,8 @@ def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
 
 
 def log_summary(results: Results) -> None:
-    views, settings = group_views(results), results.manifest["settings"]
-    for name, group in results.manifest["groups"].items():
-        where = "" if name == ONE_GROUP else f" in group {name}"
-        log.info(
-            f"Of {prose.count(group['variants'], 'variant')}{where}, "
-            f"{prose.count(group['selected'], 'is', 'are')} above the cut and "
-            f"{prose.count(group['significant'], 'is', 'are')} significant."
-        )
-        if hubs := [f"{hub} (with {n} loci)" for hub, n in group["hubs"].items()]:
-            log.info(f"Interaction hubs{where}: {first_few(hubs, 3)}.")
-    if 0 < settings["hubs"] < max(view.loci["SIGNIFICANT"].sum() for view in views):
-        log.info(
-            f"Only the {settings['hubs']} strongest loci were scanned for partners, and more are "
-            "significant. --hubs scans more."
-        )
-    log.info("%s", prose.verdict(results.manifest, views))
-    log.info("%s", prose.caution(settings))
+    for line in prose.summary_lines(results):
+        log.info("%s", line)
 
 
 def shape_models_for(

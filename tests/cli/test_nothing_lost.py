@@ -188,7 +188,8 @@ def test_an_optional_output_does_not_outlive_its_run(do, record):
         path.unlink()
     elif record == "damaged":
         path.write_bytes(path.read_bytes()[:90] + b"\xff\0")
-    assert "r.sumstats.tsv.gz" in do(RUN) and not sumstats.exists()
+    assert ("Removed r.sumstats" if record == "kept" else "Moved") in do(RUN)
+    assert not sumstats.exists()
     assert record == "kept" or set_aside(sumstats) == earlier
 
 

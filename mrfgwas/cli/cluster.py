@@ -6,7 +6,7 @@ import typer
 
 from mrfgwas.cli import console
 from mrfgwas.cli.options import Prefix, Quiet, with_run_options, with_some_options
-from mrfgwas.cli.run import print_hits
+from mrfgwas.cli.run import print_findings
 from mrfgwas.settings import Settings
 
 _Tasks = Annotated[
@@ -70,7 +70,7 @@ def merge(prefix: Prefix, given: dict[str, Any], quiet: Quiet = False) -> None:
 
     if quiet:
         console.be_quiet()
-    print_hits(merge_array(prefix, given).selected)
+    print_findings(merge_array(prefix, given))
 
 
 @with_run_options

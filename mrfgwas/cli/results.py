@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mrfgwas.cli.options import Prefix, with_some_options
-from mrfgwas.cli.run import print_hits
+from mrfgwas.cli.run import print_findings
 from mrfgwas.formats.atomic import refuse_final_slash
 
 
@@ -26,7 +26,7 @@ def select(
     from mrfgwas.pipeline.reselect import select_again
 
     refuse_final_slash(out)
-    print_hits(select_again(prefix, given, None if out is None else Path(out)).selected)
+    print_findings(select_again(prefix, given, None if out is None else Path(out)))
 
 
 @with_some_options("shape_model")

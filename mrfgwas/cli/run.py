@@ -1,5 +1,6 @@
 """`run`, `demo` and `qc`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,9 @@ from mrfgwas.cli.options import with_run_options
 from mrfgwas.settings import ONE_GROUP, Settings
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from mrfgwas.results.stored import Results
+
+_TOP_RANKS = 10
 
 
 @with_run_options
@@ -48,11 +51,11 @@ def run(
     if dry_run:
         console.print_result(stages.dry_run(settings))
     elif dask is None:
-        print_hits(stages.run(settings).selected)
+        print_findings(stages.run(settings))
     else:
         from mrfgwas.pipeline.cluster import run_on_dask
 
-        print_hits(run_on_dask(settings, dask).selected)
+        print_findings(run_on_dask(settings, dask))
 
 
 def demo(
@@ -80,10 +83,19 @@ def qc(settings: Settings) -> None:
     console.print_result(run_qc_alone(settings))
 
 
-def print_hits(hits: "pd.DataFrame") -> None:
-    columns = ["RANK", "CHROM", "POS", "ID", "PVIM", "P_FWER", "SIGNIFICANT"]
-    if hits["GENE"].notna().any():
+def print_findings(results: "Results") -> None:
+    """The selected table for a program. A person sees the signals, or else the top ranks."""
+    if not sys.stdout.isatty():
+        console.print_result(results.selected)
+        return
+    if len(table := results.signals):
+        columns = ["SIGNAL", "CHROM", "POS", "ID", "MODEL", "P_FWER", "SET_SIZE"]
+    else:
+        table = results.variants
+        table = table[table["SELECTED"] | table["SIGNIFICANT"] | (table["RANK"] <= _TOP_RANKS)]
+        columns = ["RANK", "CHROM", "POS", "ID", "PVIM", "P_FWER", "SIGNIFICANT"]
+    if table["GENE"].notna().any():
         columns.append("GENE")
-    if (hits["GROUP"] != ONE_GROUP).any():
+    if (table["GROUP"] != ONE_GROUP).any():
         columns.insert(0, "GROUP")
-    console.print_result(hits, columns)
+    console.print_result(table, columns)

@@ -1,45 +1,60 @@
 """The two plots that say how far to trust a ranking: ranked PVIM, and p-values against chance."""
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from scipy.special import betaincinv
 
 from mrfgwas.report import style
+from mrfgwas.report.drawing import (
+    Box,
+    Dots,
+    Drawing,
+    Key,
+    Lines,
+    Marker,
+    Panel,
+    Pen,
+    padded,
+    visible,
+)
+from mrfgwas.report.manhattan import THE_CUT
 from mrfgwas.report.view import GroupView
 
-_SIZE = style.FULL_WIDTH / 2, 3.7
+_SIZE = style.FULL_WIDTH / 2, 340
+_BOX, _KEY_Y = Box(72, 12, 512, 272), 326
+_POINT, _BAND = Marker(style.INK, 3.5), Pen(style.CHANCE, 9)
+_RATIO = Pen(style.DARK_GREY, 1, (1.5, 2))
 
 
-def rank_plot(group: GroupView) -> Figure:
-    figure = style.new_figure(*_SIZE)
-    axes = figure.subplots()
-    pvim = np.sort(group.variants["PVIM"][group.variants["SCREENED"]].to_numpy())[::-1]
-    rank = np.arange(1.0, len(pvim) + 1)
-    shown = np.sort(style.visible(np.log(rank), pvim))
-    axes.plot(rank[shown], pvim[shown], ".-", color=style.INK, markersize=4, lw=0.7)
+def rank_plot(group: GroupView) -> Drawing:
+    pvim = np.sort(group.variants["PVIM"].to_numpy()[group.variants["SCREENED"].to_numpy()])[::-1]
+    rank = np.log10(np.arange(1, len(pvim) + 1))
+    null, threshold = group.summary["null_envelope"], group.summary["threshold"]
+    heights = [pvim, threshold or 0, *((null["low"], null["high"]) if null else ())]
+    drawing, key = Drawing(*_SIZE), Key()
+    panel = Panel(drawing, _BOX, padded(rank, np.log10(1.5)), padded(*heights))
 
-    if null := group.summary["null_envelope"]:
-        band = null["rank"], null["low"], null["high"]
-        axes.fill_between(*band, color=style.NULL, alpha=0.35, lw=0, label="permuted traits")
-    for number, cut in enumerate(group.summary["cuts"]):
-        label = None if number else "largest ratios"
-        axes.axvline(cut + 0.5, color=style.DARK_GREY, ls=":", lw=0.9, label=label)
-    if (threshold := group.summary["threshold"]) is not None:
-        axes.axhline(threshold, color=style.SELECTED, ls="--", lw=0.8, label="the cut")
+    if null:
+        ranks = np.log10(null["rank"]).clip(max=panel.x_limits[1])
+        panel.band(ranks, null["low"], null["high"], style.CHANCE)
+        key["permuted traits"] = _BAND
+    for cut in group.summary["cuts"]:
+        panel.line(np.log10(cut + 0.5), panel.y_limits, _RATIO)
+        key["largest ratios"] = _RATIO
+    if threshold is not None:
+        panel.line(panel.x_limits, threshold, THE_CUT)
+        key["the cut"] = THE_CUT
+    points = visible(panel.x(rank), panel.y(pvim))
+    drawing.add(Lines([points], Pen(style.INK, 0.8)), Dots(points, _POINT))
 
-    axes.set(xscale="log", xlabel="Rank among the variants in the forest", ylabel="PVIM")
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper right", frameon=True, edgecolor="none")
-    return figure
+    powers = range(int(panel.x_limits[1]) + 1)
+    panel.x_axis("Rank among the variants in the forest", {n: f"{10**n:,}" for n in powers})
+    panel.y_axis("PVIM")
+    drawing.key(key, _KEY_Y)
+    return drawing
 
 
-def qq_plot(group: GroupView) -> Figure:
-    figure = style.new_figure(*_SIZE)
-    axes = figure.subplots()
-    observed = -np.log10(np.sort(group.variants["P_CCA"].dropna().to_numpy()))
+def qq_plot(group: GroupView) -> Drawing:
+    observed = -np.log10(np.sort(group.variants[group.additive_test].dropna().to_numpy()))
     n_tests = max(len(observed), 1)
     expected = -np.log10(np.arange(1, len(observed) + 1) / (n_tests + 1))
 
@@ -47,13 +62,15 @@ def qq_plot(group: GroupView) -> Figure:
     k = np.unique(np.geomspace(1, n_tests, 80).round())
     low, high = (-np.log10(betaincinv(k, n_tests - k + 1, share)) for share in (0.975, 0.025))
     diagonal = -np.log10(k / (n_tests + 1))
-    axes.fill_between(diagonal, low, high, color=style.NULL, alpha=0.35, lw=0, label="chance, 95%")
-    axes.plot(diagonal, diagonal, color=style.DARK_GREY, lw=0.8)
+    drawing = Drawing(*_SIZE)
+    panel = Panel(drawing, _BOX, padded(0, diagonal), padded(0, high, observed[:1]))
+    panel.band(diagonal, low, high, style.CHANCE)
+    panel.line(diagonal, diagonal, Pen(style.DARK_GREY))
+    panel.dots(expected, observed, _POINT)
+    panel.x_axis("Expected -log10 p")
+    panel.y_axis("Observed -log10 p")
 
-    shown = style.visible(expected, observed)
     inflation = group.summary["inflation"]
-    label = "P_CCA" if inflation is None else f"P_CCA, inflation {inflation:.2f}"
-    axes.plot(expected[shown], observed[shown], ".", color=style.INK, markersize=4, label=label)
-    axes.set(xlabel="Expected -log₁₀ p", ylabel="Observed -log₁₀ p")
-    axes.legend(loc="upper left")
-    return figure
+    label = group.additive_test + ("" if inflation is None else f", inflation {inflation:.2f}")
+    drawing.key({label: _POINT, "chance, 95%": _BAND}, _KEY_Y)
+    return drawing

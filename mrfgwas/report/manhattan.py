@@ -1,25 +1,37 @@
 """PVIM along the genome, mirrored against the p-values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from scipy.optimize import isotonic_regression
 
 from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.formats.contigs import contig_sort_key
 from mrfgwas.report import style
+from mrfgwas.report.drawing import (
+    SMALL,
+    Box,
+    Drawing,
+    Key,
+    Lines,
+    Marker,
+    Panel,
+    Pen,
+    Text,
+    padded,
+    text_width,
+)
 from mrfgwas.report.view import GroupView
 
-_MOST_LABELS = 15
-_LABEL_GAP = 0.024  # of the axis
-_LETTER_WIDTH = 0.0085  # of the axis, for the names of contigs
+THE_CUT = Pen(style.SELECTED, 1, (4, 2))
 
-_SELECTED: dict[str, Any] = {"s": 20, "color": style.SELECTED, "marker": "o", "linewidths": 0}
-_SIGNIFICANT: dict[str, Any] = {"s": 24, "color": style.SIGNIFICANT, "marker": "D", "linewidths": 0}
-_OTHER_TESTS = {"P_NONADDITIVE": ("non-additive test", "s"), "P_INTERACTION": ("interaction", "^")}
+_LEFT, _RIGHT, _X_LIMITS = 72, style.FULL_WIDTH - 8, (-0.005, 1.005)
+_LABEL_GAP, _LABEL_ANGLE = 22, 50
+_SELECTED, _SIGNIFICANT = Marker(style.SELECTED, 6), Marker(style.SIGNIFICANT, 6, "diamond")
+_OTHER_TESTS = {
+    "P_NONADDITIVE": ("non-additive test", Marker(style.SIGNIFICANT, 7, "square", hollow=True)),
+    "P_INTERACTION": ("interaction", Marker(style.SIGNIFICANT, 8, "up", hollow=True)),
+}
 
 
 class _Genome(NamedTuple):
@@ -28,113 +40,146 @@ class _Genome(NamedTuple):
     centres: dict[str, float]
 
 
-def manhattan_plot(group: GroupView) -> Figure:
-    figure = style.new_figure(style.FULL_WIDTH, 5.6)
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    genome = _lay_out(group.variants)
-    _draw_importance(above, genome, group)
-    _draw_p_values(below, genome, group.variants)
-    _name_hits(above, pd.Series(genome.x, group.variants.index), group.loci.head(_MOST_LABELS))
-    _name_contigs(below, genome)
-    above.tick_params(bottom=False)
-    figure.align_ylabels()
-    if any(axes.get_legend_handles_labels()[0] for axes in (above, below)):
-        figure.legend(loc="outside lower center", ncols=5)
-    return figure
+def manhattan_plot(group: GroupView) -> Drawing:
+    variants, threshold = group.variants, group.summary["threshold"]
+    genome, named = _lay_out(variants), _named_points(group)
+    longest = max(map(text_width, named["NAME"]), default=0)
+    top = 20 + longest * np.sin(np.radians(_LABEL_ANGLE))
+    drawing = Drawing(style.FULL_WIDTH, top + 470)
+
+    pvim = variants["PVIM"].to_numpy()
+    box = Box(_LEFT, top, _RIGHT, top + 220)
+    above = Panel(drawing, box, _X_LIMITS, padded(0, pvim, threshold or 0))
+    _name_points(above, named.assign(X=genome.x[named["ROW"]], Y=pvim[named["ROW"]]))
+    key = _draw_variants(above, genome, variants, pvim)
+    if threshold is not None:
+        above.line(_X_LIMITS, threshold, THE_CUT)
+        key["the cut"] = THE_CUT
+    above.y_axis("PVIM")
+
+    key |= _draw_p_values(drawing, Box(_LEFT, top + 232, _RIGHT, top + 402), genome, group)
+    drawing.key(key, drawing.height - 14)
+    return drawing
 
 
 def _lay_out(variants: pd.DataFrame) -> _Genome:
-    names = sorted(variants["CHROM"].fillna("0").unique(), key=contig_sort_key)
-    contig = pd.Index(names).get_indexer(variants["CHROM"].fillna("0"))
-    position = _positions(variants)
-    first, last = (position.groupby(contig).agg(end).to_numpy() for end in ("min", "max"))
-    lengths = last - first
+    codes, found = pd.factorize(np.asarray(variants["CHROM"]))
+    labels = [*found, "0"] if codes.min() < 0 else list(found)
+    names = sorted(set(labels), key=contig_sort_key)
+    contig = pd.Index(names).get_indexer(labels)[codes]
+    position = variants["POS"].to_numpy(float, na_value=0, copy=True)
+
+    def extremes(pick: np.ufunc, start: float) -> Floats:
+        values = np.full(len(names), start)
+        pick.at(values, contig, position)
+        return values
+
+    # On a contig without positions, variants are spread by name rather than piled on one spot.
+    if (unplaced := (extremes(np.maximum, 0.0) == 0)[contig]).any():
+        order = variants["ID"][unplaced].groupby(contig[unplaced]).rank().to_numpy()
+        position[unplaced] = order * (position.max() or 1) / len(position)
+    first = extremes(np.minimum, np.inf)
+    lengths = extremes(np.maximum, 0.0) - first
     gap = max(lengths.sum(), 1) * min(0.008, 0.25 / len(names))
     starts = np.cumsum(lengths + gap) - lengths - gap / 2
     total = lengths.sum() + gap * len(names)
-    x = (starts[contig] + position.to_numpy() - first[contig]) / total
+    x = ((starts - first)[contig] + position) / total
     centres = (starts + lengths / 2) / total
     return _Genome(x, contig % 2 == 1, dict(zip(names, centres, strict=True)))
 
 
-def _positions(variants: pd.DataFrame) -> pd.Series:
-    """On a contig without positions, variants are spread by name rather than piled on one spot."""
-    position = pd.Series(variants["POS"].to_numpy(float, na_value=0))
-    contig = variants["CHROM"].fillna("0").to_numpy()
-    unplaced = (position.groupby(contig).transform("max") == 0).to_numpy()
-    if unplaced.any():
-        order = pd.Series(variants["ID"].to_numpy()[unplaced]).groupby(contig[unplaced]).rank()
-        position[unplaced] = order.to_numpy() * (position.max() or 1) / len(position)
-    return position
-
-
-def _draw_background(axes: Axes, genome: _Genome, y: Floats) -> None:
-    shown = style.visible(genome.x, y)
-    for odd, colour in ((False, style.DARK_GREY), (True, style.LIGHT_GREY)):
-        rows = shown[genome.odd[shown] == odd]
-        axes.plot(genome.x[rows], y[rows], ".", color=colour, markersize=3.5, rasterized=True)
-
-
-def _mark(axes: Axes, x: Floats, y: Floats, chosen: Flags, **look: Any) -> None:
-    if chosen.any():
-        axes.scatter(x[chosen], y[chosen], zorder=3, **look)
-
-
-def _draw_importance(axes: Axes, genome: _Genome, group: GroupView) -> None:
-    pvim = group.variants["PVIM"].to_numpy()
-    significant = group.variants["SIGNIFICANT"].to_numpy()
-    only_selected = group.variants["SELECTED"].to_numpy() & ~significant
-    _draw_background(axes, genome, pvim)
-    _mark(axes, genome.x, pvim, only_selected, label="above the cut only", **_SELECTED)
-    _mark(axes, genome.x, pvim, significant, label="significant", **_SIGNIFICANT)
-    if (threshold := group.summary["threshold"]) is not None:
-        axes.axhline(threshold, color=style.SELECTED, ls="--", lw=0.8, label="the cut")
-    axes.set(ylabel="PVIM", xlim=(-0.005, 1.005))
-
-
-def _draw_p_values(axes: Axes, genome: _Genome, variants: pd.DataFrame) -> None:
-    strength = -np.log10(variants["P_CCA"].to_numpy())
+def _draw_variants(panel: Panel, genome: _Genome, variants: pd.DataFrame, y: Floats) -> Key:
     significant = variants["SIGNIFICANT"].to_numpy()
-    _draw_background(axes, genome, strength)
-    _mark(axes, genome.x, strength, variants["SELECTED"].to_numpy() & ~significant, **_SELECTED)
-    _mark(axes, genome.x, strength, significant, **_SIGNIFICANT)
-    for column, (label, marker) in _OTHER_TESTS.items():
-        other = -np.log10(variants[column].to_numpy())
-        look = {"s": 26, "marker": marker, "facecolors": "none", "edgecolors": style.SIGNIFICANT}
-        stronger = significant & (other > strength)
-        _mark(axes, genome.x, other, stronger, label=f"{label}, where stronger", **look)
-    axes.set(ylabel="-log₁₀ p", xlabel="Chromosome", ylim=(axes.get_ylim()[1], 0))
+    only_selected = variants["SELECTED"].to_numpy() & ~significant
+    for rows, colour in (genome.odd, style.LIGHT_GREY), (~genome.odd, style.DARK_GREY):
+        panel.dots(genome.x.compress(rows), y.compress(rows), Marker(colour, 3.5))
+    key = Key()
+    for label, rows, marker in (
+        ("above the cut only", only_selected, _SELECTED),
+        ("significant", significant, _SIGNIFICANT),
+    ):
+        if rows.any():
+            panel.dots(genome.x[rows], y[rows], marker)
+            key[label] = marker
+    return key
 
 
-def _name_hits(axes: Axes, x: pd.Series, loci: pd.DataFrame) -> None:
-    if loci.empty:
-        return
-    loci = loci.assign(X=x[loci.index]).sort_values("X")
-    # Labels at least a gap apart, and as near their points as can be, is an isotonic regression.
-    offsets = _LABEL_GAP * np.arange(len(loci))
-    places = isotonic_regression(loci["X"] - offsets).x.clip(0.01, 0.97 - offsets[-1]) + offsets
-    line = {"arrowstyle": "-", "color": style.LIGHT_GREY, "lw": 0.6, "shrinkA": 0, "shrinkB": 3}
-    top = axes.get_xaxis_transform()
-    for locus, place in zip(loci.itertuples(), places, strict=True):
-        axes.annotate("", (locus.X, locus.PVIM), (place, 1.02), textcoords=top, arrowprops=line)
-        axes.text(
-            place,
-            1.03,
-            style.short(locus.LABEL, 16),
-            transform=top,
-            rotation=50,
-            rotation_mode="anchor",
-            fontsize=8,
-            color=style.SIGNIFICANT if locus.SIGNIFICANT else style.SELECTED,
+def _draw_p_values(drawing: Drawing, box: Box, genome: _Genome, group: GroupView) -> Key:
+    variants = group.variants
+    strength = -np.log10(variants[group.additive_test].to_numpy())
+    rows = np.flatnonzero(variants["SIGNIFICANT"])
+    others = {name: -np.log10(p[rows]) for name, p in _other_p_values(group).items()}
+    panel = Panel(drawing, box, _X_LIMITS, padded(0, strength, *others.values())[::-1])
+    key = _draw_variants(panel, genome, variants, strength)
+    for name, other in others.items():
+        if (stronger := other > np.nan_to_num(strength[rows])).any():
+            label, marker = _OTHER_TESTS[name]
+            panel.dots(genome.x[rows[stronger]], other[stronger], marker)
+            key[f"{label}, where stronger"] = marker
+    panel.y_axis(f"-log10 {group.additive_test}")
+    panel.x_axis("Chromosome", _contig_ticks(genome))
+    return key
+
+
+def _other_p_values(group: GroupView) -> dict[str, Floats]:
+    """A variant's own P_INTERACTION is with the hubs alone, so its significant pairs count too."""
+    p = {name: group.variants[name].to_numpy(copy=True) for name in _OTHER_TESTS}
+    pairs = group.interactions[group.interactions["SIGNIFICANT"]]
+    best = pairs.melt("P_INTERACTION", ["ID1", "ID2"]).groupby("value")["P_INTERACTION"].min()
+    rows = np.flatnonzero(group.variants["SIGNIFICANT"])
+    in_pairs = best.reindex(group.variants["ID"].iloc[rows]).to_numpy(float)
+    p["P_INTERACTION"][rows] = np.fmin(p["P_INTERACTION"][rows], in_pairs)
+    return p
+
+
+def _named_points(group: GroupView) -> pd.DataFrame:
+    """The leads, each with the ROW that its name points at.
+
+    A signal's lead may have been pruned, so its row is that of its variant nearest to the lead.
+    """
+    variants = group.variants
+    rows = np.flatnonzero(
+        variants["SIGNAL"].notna() | variants["SELECTED"] | variants["SIGNIFICANT"]
+    )
+    marked = variants[["SIGNAL", "CHROM", "POS", "RANK"]].iloc[rows].assign(ROW=rows)
+    names = [
+        ("" if pd.isna(number) else f"{number}: ") + style.short(label, 16)
+        for number, label in zip(group.leads["SIGNAL"], group.leads["LABEL"], strict=True)
+    ]
+    leads, is_signal = group.leads.assign(NAME=names), group.leads["SIGNAL"].notna()
+    members = leads[is_signal].merge(marked, on=["SIGNAL", "CHROM"], suffixes=("", "_ROW"))
+    distance = (members["POS"] - members["POS_ROW"]).abs().to_numpy(float, na_value=0)
+    nearest = members.take(np.argsort(distance, kind="stable")).drop_duplicates("SIGNAL")
+    return pd.concat([nearest, leads[~is_signal].merge(marked[["RANK", "ROW"]])])
+
+
+def _name_points(panel: Panel, named: pd.DataFrame) -> None:
+    named, top = named.sort_values("X"), panel.box.top
+    points = panel.at(named["X"], named["Y"])
+    overhang = max(map(text_width, named["NAME"]), default=0) * np.cos(np.radians(_LABEL_ANGLE))
+    places = _spread(points[:, 0], panel.box.left, panel.box.right - overhang)
+    for lead, point, x in zip(named.itertuples(), points, places, strict=True):
+        colour = style.SIGNIFICANT if lead.SIGNIFICANT else style.SELECTED
+        panel.drawing.add(
+            Lines([[(x, top - 4), point]], Pen(style.LIGHT_GREY, 0.8)),
+            Text(x, top - 9, lead.NAME, "start", SMALL, colour, _LABEL_ANGLE, fallback=lead.TAG),
         )
 
 
-def _name_contigs(axes: Axes, genome: _Genome) -> None:
+def _spread(x: Floats, least: float, most: float) -> Floats:
+    """Places at least a gap apart, and near the rising `x`: midway between pushing either way."""
+    offsets = _LABEL_GAP * np.arange(len(x))
+    rightward = np.maximum.accumulate(x - offsets)
+    leftward = np.minimum.accumulate((x - offsets)[::-1])[::-1]
+    return ((rightward + leftward) / 2).clip(least, most - offsets.max(initial=0)) + offsets
+
+
+def _contig_ticks(genome: _Genome) -> dict[float, str]:
     ticks: dict[float, str] = {}
     free_from = -1.0
     for name, centre in genome.centres.items():
         label = style.short(name.removeprefix("chr"), 12)
-        reach = _LETTER_WIDTH * (len(label) + 0.3) / 2
+        reach = (text_width(label) + 3) / 2 / (_RIGHT - _LEFT)
         if centre - reach >= free_from:
             ticks[centre], free_from = label, centre + reach
-    axes.set_xticks(list(ticks), list(ticks.values()), fontsize=8)
+    return ticks

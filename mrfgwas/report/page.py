@@ -1,6 +1,7 @@
 """The report: one HTML file that needs nothing else."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,16 +10,24 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from mrfgwas.formats.contigs import contig_sort_key
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report import prose
+from mrfgwas.report.drawing import Drawing
 from mrfgwas.report.figures import embedded_figures
 from mrfgwas.report.hub_graph import leading_pairs
+from mrfgwas.report.methods import methods
+from mrfgwas.report.svg import as_svg
 from mrfgwas.report.view import GroupView, group_views
 from mrfgwas.results.stored import Results
 
-_MOST_LOCI = 200
+_MOST_ROWS = 200
 
 
-def render_page(results: Results, models: Mapping[str, ShapeModel], title: str) -> str:
-    """`models` holds the shape model of each group that has one."""
+def render_page(
+    results: Results, models: Mapping[str, ShapeModel], title: str, folder: Path | None = None
+) -> str:
+    """`models` holds the shape model of each group that has one.
+
+    With a `folder`, the page's figures are also saved there as PNG and PDF.
+    """
     templates = Environment(
         loader=PackageLoader("mrfgwas.report"),
         autoescape=True,
@@ -26,34 +35,48 @@ def render_page(results: Results, models: Mapping[str, ShapeModel], title: str) 
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["number"] = _number
-    groups = group_views(results)
+    templates.filters |= {"number": _number, "svg": as_svg}
+    manifest, groups = results.manifest, group_views(results)
+    figures = {group.name: embedded_figures(group, models.get(group.name)) for group in groups}
+    if folder is not None:
+        from mrfgwas.report.files import save_drawings  # only now, since it needs matplotlib
+
+        save_drawings(figures, folder)
     return templates.get_template("report.html").render(
         title=title,
-        manifest=results.manifest,
-        verdict=prose.verdict(results.manifest, groups),
-        caution=prose.caution(results.manifest["settings"]),
-        methods=prose.methods(results.manifest),
-        groups=[_section(group, models.get(group.name)) for group in groups],
+        manifest=manifest,
+        verdict=prose.verdict_sentences(manifest, groups),
+        caution=prose.caution(manifest["settings"]),
+        methods=methods(manifest, groups),
+        groups=[_section(group, figures[group.name]) for group in groups],
     )
 
 
-def _section(group: GroupView, model: ShapeModel | None) -> dict[str, Any]:
-    loci = group.loci.head(_MOST_LOCI)
-    contigs = sorted(loci["CHROM"].dropna().unique(), key=contig_sort_key)
-    contig_order = pd.Index(contigs).get_indexer(loci["CHROM"])
+def _section(group: GroupView, figures: Mapping[str, Drawing]) -> dict[str, Any]:
     return {
         "name": group.name,
         "summary": group.summary,
+        "test": group.additive_test,
+        "inflation": prose.inflation(group),
+        "signals": _placed_records(group.signals),
         "n_loci": len(group.loci),
-        "loci": _records(loci.assign(PLACE=contig_order * 10**12 + loci["POS"].fillna(0))),
+        "loci": _placed_records(group.loci),
         "pairs": _records(leading_pairs(group)),
-        "figures": embedded_figures(group, model),
+        "figures": figures,
     }
 
 
+def _placed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The first rows, each with a PLACE that sorts along the genome."""
+    table = table.head(_MOST_ROWS)
+    contigs = sorted(table["CHROM"].dropna().unique(), key=contig_sort_key)
+    contig_order = pd.Index(contigs).get_indexer(table["CHROM"])
+    return _records(table.assign(PLACE=contig_order * 10**12 + table["POS"].fillna(0)))
+
+
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    rows = table.to_numpy(object, na_value=None).tolist()
+    return [dict(zip(table.columns, row, strict=True)) for row in rows]
 
 
 def _number(value: float | None) -> str:

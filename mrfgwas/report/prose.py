@@ -1,23 +1,19 @@
-"""A run in words: the verdict, and a methods paragraph with its actual settings."""
+"""What a run found, in words."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
 
+from mrfgwas.association.f_test import is_inflated
 from mrfgwas.errors import first_few
 from mrfgwas.report.view import GroupView, group_views
 from mrfgwas.results.stored import Results
-from mrfgwas.settings import BUILT_IN_GENES, ONE_GROUP
+from mrfgwas.settings import ONE_GROUP
 
 Record = Mapping[str, Any]
 
-_SPLIT_RULES = {
-    "whitened": "the distance between the children's means of the whitened traits",
-    "paper": "the size-weighted Mahalanobis error under the parent node's covariance",
-    "euclidean": "the distance between the children's trait means",
-}
+_FEW_VARIANTS = 30  # fewer say next to nothing of ancestry
 
 
 def count(number: int, one: str, many: str | None = None) -> str:
@@ -117,101 +113,25 @@ def caution(settings: Record) -> str:
     )
 
 
-def methods(manifest: Record) -> str:
-    settings = manifest["settings"]
-    parts = _data(manifest, settings), _forest(settings), _evidence(settings)
-    return " ".join(sentence for part in parts for sentence in part)
-
-
-def _listed(items: Sequence[str]) -> str:
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-def _data(manifest: Record, settings: Record) -> Iterator[str]:
-    apart = f", apart for each value of {settings['group']}" if "group" in settings else ""
-    yield (
-        f"We screened {count(len(manifest['traits']), 'trait')} of "
-        f"{count(manifest['samples']['analysed'], 'sample')} with mrfgwas "
-        f"{manifest['program']['version']} (seed {settings['seed']}){apart}."
-    )
-    if (posterior := manifest["filters"]["min_posterior"]) is not None:
-        yield f"Calls with a posterior probability below {posterior:g} were set to missing."
-    if settings["mind"] < 1:
-        yield f"Samples with a missing rate above {settings['mind']:g} were dropped."
-    limits = {
-        "an imputation score below": manifest["filters"]["min_info"],
-        "a missing rate above": settings["geno"] if settings["geno"] < 1 else None,
-        "a minor allele frequency below": settings["maf"] or None,
-        "a Hardy-Weinberg p-value below": settings["hwe"] or None,
-    }
-    causes = [f"{cause} {limit:g}" for cause, limit in limits.items() if limit is not None]
-    yield f"Variants were dropped for {_listed([*causes, 'no variance'])}."
-    if not settings["no_prune"]:
-        window, step, r2 = settings["indep_pairwise"]
-        unit = "" if window.endswith("kb") else " variants"
-        yield f"The rest were pruned to r² {r2:g} in windows of {window}{unit}, step {step}."
-    if settings["transform"] == "rank-normal":
-        yield "Traits were rank-normalised."
-    covariates = manifest["covariates"]
-    if len(covariates) > 8:
-        covariates = [count(len(covariates), "covariate column")]
-    if settings["pcs"]:
-        covariates = [*covariates, count(settings["pcs"], "genotype principal component")]
-    if covariates:
-        yield f"Traits were adjusted for {_listed(covariates)}."
-
-
-def _forest(settings: Record) -> Iterator[str]:
-    if settings["prescreen"] == "lasso":
-        bounds = {"at least": settings["prescreen_min"], "at most": settings["prescreen_max"]}
-        kept = [f"{bound} {number:,}" for bound, number in bounds.items() if number]
-        yield (
-            f"A multi-response LASSO with {settings['cv_folds']}-fold cross-validation chose the "
-            f"variants for the forest{f' ({_listed(kept)})' if kept else ''}."
+def inflation(group: GroupView) -> str:
+    """What the inflation factor means."""
+    summary = group.summary
+    if (factor := summary["inflation"]) is None:
+        return "No inflation factor could be estimated."
+    opening = f"The inflation factor is {factor:.2f}"
+    if not is_inflated(factor, summary["variants"]):
+        chance = f", which {count(summary['variants'], 'test')} can give by chance"
+        return f"{opening}{chance if factor > 1.1 else ''}."
+    if not group.has_signal_search:
+        return f"{opening}. Relatives, population structure and linkage to true loci all raise it."
+    if summary["confounded"]:
+        return (
+            f"{opening}, and the traits follow ancestry or family more than the model allows for. "
+            "That is confounding, and makes the p-values too small."
         )
-        if settings["hubs"] and settings["partners"]:
-            yield f"Up to {settings['partners']:,} interaction partners of leading loci were added."
-    mtry, depth = settings["mtry"], settings["max_depth"]
-    candidates = f"{100 * mtry:.3g}% of the variants" if mtry < 1 else count(int(mtry), "variant")
-    yield (
-        f"A multivariate random forest of {count(settings['trees'], 'tree')} was grown, each on "
-        f"{100 * settings['sample_fraction']:.3g}% of the samples, with {candidates} tried at "
-        f"each node, leaves of at least {settings['min_leaf']} and "
-        f"{f'a depth of at most {depth}' if depth else 'no limit on depth'}. Splits were chosen "
-        f"by {_SPLIT_RULES[settings['split']]}."
+    if summary["variants"] < _FEW_VARIANTS:
+        return f"{opening}. So few variants cannot tell true effects from population structure."
+    return (
+        f"{opening}, with no sign that the traits follow ancestry more than the model allows for. "
+        "That points to linkage with true loci, not to confounding."
     )
-    if settings["rounds"] > 1:
-        yield (
-            f"Each tree was grown in {settings['rounds']} rounds, each on the residuals of those "
-            "before, and their importances were added."
-        )
-    shuffle = {"exact": "averaged over all permutations", "random": "with one permutation a tree"}
-    yield (
-        "Variants were ranked by out-of-bag permutation importance (PVIM) on the "
-        f"{'whitened' if settings['loss'] == 'whitened' else 'unwhitened'} traits, "
-        f"{shuffle[settings['shuffle']]}."
-    )
-
-
-def _evidence(settings: Record) -> Iterator[str]:
-    if "threshold" in settings:
-        yield f"Those above a PVIM of {settings['threshold']:g} were selected."
-    else:
-        yield (
-            f"The ranking was cut at the deepest of the {settings['ratios']} largest ratios of "
-            f"consecutive scores in its top {100 * settings['top_fraction']:g}%."
-        )
-    tests = ["additive effects (canonical correlation)", "non-additive effects"]
-    if settings["hubs"]:
-        tests.append(f"interaction with up to {count(settings['hubs'], 'leading locus', 'loci')}")
-    yield f"Every variant was tested for {_listed(tests)}."
-    if settings["permutations"]:
-        yield f"PVIM was tested against {settings['permutations']:,} repeats on permuted traits."
-    yield (
-        f"All tests together were held to a family-wise error rate of {settings['alpha']:g}, "
-        "assuming unrelated samples."
-    )
-    if genes := settings.get("genes"):
-        build = BUILT_IN_GENES.get(genes.lower())
-        source = f"Ensembl 100 ({build})" if build else PurePath(genes).name
-        yield f"Nearest genes are from {source}."

@@ -1,26 +1,40 @@
-"""How the top variants move a shape: colour on a mesh, arrows on bare landmarks."""
+"""How the leading variants move a shape: colour on a mesh, arrows on bare landmarks."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report import style
+from mrfgwas.report.drawing import (
+    SMALL,
+    Areas,
+    Box,
+    Dots,
+    Drawing,
+    Lines,
+    Mark,
+    Marker,
+    Pen,
+    Picture,
+    Text,
+    visible,
+)
 from mrfgwas.report.view import GroupView
 
-_MOST_LOCI = 5
+_MOST_VARIANTS, _FLAT_COLUMNS = 5, 3
 _VIEWS = {"x-y": [0, 1, 2], "z-y": [2, 1, 0]}  # the coordinates that run right, up and out
 _LONGEST_ARROW = 0.15  # of the shape's extent
-_COLOURS = colormaps["RdBu_r"]
+_MOST_ARROWS, _MOST_NUMBERED = 200, 40  # more would be a blur
+_LEFT, _TOP, _BAR_WIDTH, _MARGIN, _LARGEST_SIDE = 22, 50, 104, 16, 340
+_SHARPNESS = 3  # a mesh's pixels along one of the page's, which is enough for print
+_COLOURS = "#053061", "#4393c3", "#d1e5f0", "#f7f7f7", "#fddbc7", "#d6604d", "#67001f"
 
 
-def shape_plot(group: GroupView, model: ShapeModel) -> Figure | None:
-    slopes = group.effects_of(group.loci, "BETA").head(_MOST_LOCI)
+def shape_plot(group: GroupView, model: ShapeModel) -> Drawing | None:
+    slopes = group.lead_effects("BETA").dropna(how="all").head(_MOST_VARIANTS)
     if slopes.empty:
         return None
     scores = slopes.reindex(columns=list(model.names)).fillna(0).to_numpy()
@@ -28,60 +42,102 @@ def shape_plot(group: GroupView, model: ShapeModel) -> Figure | None:
     largest = np.linalg.norm(moves, axis=2).max() or 1.0
     is_mesh = model.mean.shape[1] == 3 and len(model.triangles) > 0
     views = list(_VIEWS.items())[: model.mean.shape[1] - 1]
+    magnified = 0 if is_mesh else _LONGEST_ARROW * np.ptp(model.mean, axis=0).max() / largest
 
-    figure = style.new_figure(min(style.FULL_WIDTH, 1.5 + 2.2 * len(moves)), 0.6 + 2.5 * len(views))
-    grid = figure.subplots(len(views), len(moves), squeeze=False)
-    loci = group.loci.set_index("RANK").loc[slopes.index]
-    magnified = _LONGEST_ARROW * np.ptp(model.mean, axis=0).max() / largest
-    for column, move, locus in zip(grid.T, moves, loci.itertuples(), strict=True):
-        for axes, (_, order) in zip(column, views, strict=True):
-            if is_mesh:
-                _draw_mesh(axes, model.mean, model.triangles, move / largest, order)
-            else:
-                _draw_arrows(axes, model.mean[:, order[:2]], magnified * move[:, order[:2]])
-            axes.set(aspect="equal", xticks=[], yticks=[])
-            axes.spines[:].set_visible(False)
-        gene = "" if locus.LABEL == locus.ID else f"\n{style.short(locus.LABEL)}"
-        column[0].set_title(f"{style.short(locus.ID)} {style.short(locus.A1, 4)}{gene}", size=9)
-    for axes, (name, _) in zip(grid[:, 0], views, strict=True):
-        axes.set_ylabel(name)
+    reached = np.vstack([model.mean, *(model.mean + magnified * moves)])
+    centre, extent = (reached.min(axis=0) + reached.max(axis=0)) / 2, np.ptp(reached, axis=0)
+    # A flat outline takes one row and so has room to be larger, which keeps its numbers apart.
+    n_columns = min(len(moves), _FLAT_COLUMNS) if len(views) == 1 else len(moves)
+    side = min(_LARGEST_SIDE, (style.FULL_WIDTH - _LEFT - is_mesh * _BAR_WIDTH) // n_columns)
+    scale = (side - 2 * _MARGIN) / (max(extent[::2].max(), extent[1] / 1.3) or 1)
+    height = round(extent[1] * scale) + 2 * _MARGIN
+    block = _TOP + height * len(views)
+    places = [(_LEFT + side * (n % n_columns), block * (n // n_columns)) for n in range(len(moves))]
+    right, bottom = _LEFT + side * n_columns, places[-1][1] + block
+    drawing = Drawing(right + is_mesh * _BAR_WIDTH, max(bottom + 24, is_mesh * 280))
+
+    for (left, top), lead in zip(places, group.leads.loc[slopes.index].itertuples(), strict=True):
+        drawing.add(*_title(left + side / 2, top, lead))
+    for row, (name, order) in enumerate(views):
+        down, flipped = _TOP + height * row, scale * np.array([1, -1])
+        points = (model.mean - centre)[:, order[:2]] * flipped + [side / 2, height / 2]
+        boxes = [Box(x, y + down, x + side, y + down + height) for x, y in places]
+        if len(views) > 1:
+            drawing.add(Text(10, down + height / 2, name, angle=90))
+        if is_mesh:
+            drawing.add(*_meshes(model, order, points, moves / largest, boxes))
+            continue
+        for box, move in zip(boxes, moves, strict=True):
+            drawing.add(*_arrows(points + box[:2], magnified * move[:, order[:2]] * flipped))
     if is_mesh:
-        scale = ScalarMappable(Normalize(-largest, largest), _COLOURS)
-        figure.colorbar(scale, ax=grid, label="Inward (-) or outward (+), per allele", shrink=0.7)
+        ticks = {0: f"{-largest:.2g}", 0.5: "0", 1: f"{largest:.2g}"}
+        bar = Box(right + 6, _TOP + 10, right + 18, _TOP + 210)
+        drawing.colour_bar(bar, _COLOURS, ticks, "Inward (-) or outward (+), per allele")
     else:
-        figure.supxlabel(f"Arrows: the move per allele, times {magnified:,.3g}", size=9)
-    return figure
+        note = f"Arrows: the move per allele, times {magnified:,.3g}"
+        drawing.add(Text((_LEFT + right) / 2, bottom + 12, note))
+    return drawing
 
 
-def _draw_mesh(axes: Axes, mean: Floats, triangles: Ints, move: Floats, order: list[int]) -> None:
-    corners = mean[triangles]
+def _title(x: float, top: float, lead: Any) -> Iterator[Text]:
+    name = f"{style.short(lead.ID, 18)} {style.short(lead.A1, 4)}"
+    yield Text(x, top + 10, name, bold=True, fallback=lead.TAG)
+    colour = style.SIGNIFICANT if lead.SIGNIFICANT else style.QUIET
+    yield Text(x, top + 25, f"{lead.TAG}, {lead.STATUS}", size=SMALL, colour=colour)
+    if lead.LABEL != lead.ID:
+        yield Text(x, top + 40, style.short(lead.LABEL), size=SMALL)
+
+
+def _meshes(
+    model: ShapeModel, order: list[int], points: Floats, moves: Floats, boxes: list[Box]
+) -> Iterator[Picture]:
+    corners = model.mean[model.triangles]
     centres = corners.mean(axis=1)
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    if np.sum(normals * (centres - mean.mean(axis=0))) < 0:  # the mesh is wound inward
+    if np.sum(normals * (centres - model.mean.mean(axis=0))) < 0:  # the mesh is wound inward
         normals = -normals
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(min=1e-300)
-    outward = np.sum(normals * move[triangles].mean(axis=1), axis=1)
-    light = 0.55 + 0.45 * np.abs(normals[:, order] @ [-0.3, 0.4, 0.866])
-    colours = _COLOURS((outward + 1) / 2)[:, :3] * light.clip(max=1)[:, None]
-    far_first = np.argsort(centres[:, order[2]])
-    faces = list(corners[far_first][:, :, order[:2]])
-    surface = PolyCollection(faces, color=colours[far_first], linewidths=0.2, rasterized=True)
-    axes.add_collection(surface)
-    axes.autoscale_view()
+    light = (0.55 + 0.45 * np.abs(normals[:, order] @ [-0.3, 0.4, 0.866])).clip(max=1)
+    seen = _nearest_triangles(points[model.triangles], centres[:, order[2]], boxes[0])
+    for box, move in zip(boxes, moves, strict=True):
+        outward = np.sum(normals * move[model.triangles].mean(axis=1), axis=1)
+        colours = style.blend(_COLOURS, (outward + 1) / 2) * light[:, None]
+        yield Picture(box, np.vstack([colours, [255] * 3]).astype(np.uint8).take(seen, axis=0))
 
 
-def _draw_arrows(axes: Axes, points: Floats, arrows: Floats) -> None:
-    shown = slice(None, None, -(-len(points) // 200))  # more arrows would be a blur
-    axes.plot(*points.T, ".", color=style.DARK_GREY, markersize=5 if len(points) < 200 else 1)
-    axes.update_datalim(points + arrows)
-    axes.quiver(
-        *points[shown].T,
-        *arrows[shown].T,
-        color=style.SIGNIFICANT,
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        width=0.01 if len(points) < 50 else 0.005,
-        zorder=3,
+def _nearest_triangles(corners: Floats, nearness: Floats, box: Box) -> Ints:
+    """The triangle that shows at each pixel, or -1. It is the same for every variant."""
+    from PIL import Image, ImageDraw
+
+    size = round(_SHARPNESS * (box.right - box.left)), round(_SHARPNESS * (box.bottom - box.top))
+    image, outlines = Image.new("I", size, -1), (_SHARPNESS * corners).reshape(-1, 6).tolist()
+    canvas = ImageDraw.Draw(image)
+    for triangle in np.argsort(nearness, kind="stable").tolist():
+        canvas.polygon(outlines[triangle], triangle)
+    return np.asarray(image, np.intp)
+
+
+def _arrows(points: Floats, arrows: Floats) -> Iterator[Mark]:
+    is_sparse = len(points) <= _MOST_NUMBERED
+    yield Dots(visible(*points.T), Marker(style.DARK_GREY, 4 if len(points) < _MOST_ARROWS else 1))
+    shown = slice(None, None, -(-len(points) // _MOST_ARROWS))
+    tails, tips = points[shown], (points + arrows)[shown]
+    length = np.linalg.norm(arrows, axis=1, keepdims=True).clip(min=1e-9)
+    heads = (arrows / length * np.minimum(length, 6 if is_sparse else 3))[shown]
+    necks, wings = tips - heads, 0.4 * heads[:, ::-1] * [1, -1]
+    yield Lines(np.stack([tails, necks], axis=1), Pen(style.SIGNIFICANT, 1.6 if is_sparse else 0.8))
+    yield Areas(
+        np.stack([tips, necks + wings, necks - wings], axis=1), [style.SIGNIFICANT] * len(tips)
     )
-    axes.margins(0.08)
+    if is_sparse:
+        yield from _numbers(points, np.vstack([points, points + arrows / 2, tips]))
+
+
+def _numbers(points: Floats, taken: Floats) -> Iterator[Text]:
+    """Each goes on the side of its landmark that is furthest from all that is drawn."""
+    angles = np.arange(8) * np.pi / 4
+    for number, point in enumerate(points, 1):
+        places = point + 9 * np.column_stack([np.cos(angles), np.sin(angles)])
+        x, y = places[np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1).argmax()]
+        taken = np.vstack([taken, (x, y)])
+        yield Text(x, y, str(number), size=9, colour=style.QUIET)

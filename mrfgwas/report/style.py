@@ -1,21 +1,24 @@
-"""The look that all figures share."""
+"""The look that all figures share. matplotlib is slow to import, so only its users pay for it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib.style
 import numpy as np
-from matplotlib.figure import Figure
 
-from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers differ as well.
 SIGNIFICANT, SELECTED, NULL = "#D55E00", "#0072B2", "#E69F00"
-INK, DARK_GREY, LIGHT_GREY = "#1f2933", "#7b8794", "#bcc4cc"
+INK, DARK_GREY, LIGHT_GREY, QUIET = "#1f2933", "#7b8794", "#bcc4cc", "#52606d"
+CHANCE = "#f6dda6"
 
-FULL_WIDTH = 11.0  # inches
+PIXELS_PER_INCH = 96
+FULL_WIDTH = 1056  # pixels
 
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a gene called $x$ is not a formula
@@ -31,13 +34,17 @@ _STYLE: dict[str, Any] = {
 @contextmanager
 def house_style() -> Iterator[None]:
     """Draw and save within this block, whatever the user's matplotlibrc says."""
+    import matplotlib.style
+
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
         warnings.filterwarnings("ignore", message="Matplotlib currently does not support")
         yield
 
 
-def new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> "Figure":
+    """In inches."""
+    from matplotlib.figure import Figure
+
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -47,14 +54,12 @@ def short(text: object, length: int = 20) -> str:
     return label if len(label) <= length else label[: length - 1] + "…"
 
 
-def visible(x: Floats, y: Floats, n_columns: int = 1500, n_rows: int = 300) -> Ints:
-    """One point from each cell of a grid finer than a marker. The others would be hidden."""
+def blend(colours: Sequence[str], shares: Floats) -> Floats:
+    """Red, green and blue, up to 255, at each share of the way along evenly spaced colours."""
+    channels = np.array([list(bytes.fromhex(colour[1:])) for colour in colours]).T
+    stops = np.linspace(0, 1, len(colours))
+    return np.stack([np.interp(shares, stops, channel) for channel in channels], axis=-1)
 
-    def cells(values: Floats, n_cells: int) -> Ints:
-        return ((values - values.min()) * (n_cells / (np.ptp(values) or 1))).astype(np.int64)
 
-    finite = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
-    if not len(finite):
-        return finite
-    grid = cells(x[finite], n_columns) * (n_rows + 1) + cells(y[finite], n_rows)
-    return finite[np.unique(grid, return_index=True)[1]]
+def hex_colours(rgb: Floats) -> list[str]:
+    return ["#" + colour.tobytes().hex() for colour in rgb.round().astype(np.uint8)]

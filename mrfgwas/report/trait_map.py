@@ -1,40 +1,77 @@
-"""Which traits each hit moves."""
+"""Which traits each signal, and each other leading locus, moves."""
+
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+import pandas as pd
 
 from mrfgwas.report import style
+from mrfgwas.report.drawing import SMALL, Areas, Box, Dots, Drawing, Marker, Text, text_width
 from mrfgwas.report.view import GroupView
 
-_MOST_LOCI = 15
 _MOST_TRAITS = 50
+_ROW, _WIDEST_CELL, _TOP = 22, 36, 8
+_STATUS_WIDTH, _BAR_WIDTH = 96, 80
+_BLUES = "#f1f6fc", "#c6dbef", "#6baed6", "#2171b5", "#08306b"
+_LEVEL = 0.05  # for one variant's tests of all traits
 
 
-def trait_plot(group: GroupView) -> Figure | None:
-    pvim = group.effects_of(group.loci, "PVIM").clip(lower=0)
-    pvim = pvim[pvim.sum(axis=1) > 0].head(_MOST_LOCI)
-    if pvim.empty or pvim.shape[1] == 1:
+def trait_plot(group: GroupView) -> Drawing | None:
+    if group.leads.empty or len(group.traits) < 2:
         return None
-    shares = pvim.div(pvim.sum(axis=1), axis=0)
-    shares = shares.loc[:, shares.columns.isin(shares.max().nlargest(_MOST_TRAITS).index)]
-    loci = group.loci.set_index("RANK").loc[shares.index]
-    names = [
-        style.short(name) if name == label else f"{style.short(name)} ({style.short(label, 14)})"
-        for name, label in zip(loci["ID"], loci["LABEL"], strict=True)
-    ]
-    traits = [style.short(trait, 24) for trait in shares.columns]
+    pvim = _importance(group).clip(lower=0)
+    is_clear = group.lead_effects("P") <= _LEVEL / len(group.traits)
+    signs = np.sign(group.lead_effects("BETA")).where(is_clear, 0)
+    signs[~group.leads["SIGNIFICANT"]] = 0  # chosen for an effect that may be noise
+    rows = np.flatnonzero((pvim.sum(axis=1) > 0) | group.leads["SIGNAL"].notna())
+    if not len(rows):
+        return None
+    shares = pvim.div(pvim.sum(axis=1), axis=0).fillna(0).to_numpy()[rows]
+    columns = np.sort(np.argsort(-shares.max(axis=0), kind="stable")[:_MOST_TRAITS])
+    shares, leads = shares[:, columns], list(group.leads.iloc[rows].itertuples())
+    traits = [style.short(group.traits[column], 24) for column in columns]
 
-    width = min(style.FULL_WIDTH, 4.2 + 0.4 * len(traits))
-    height = 1.1 + 0.24 * len(names) + 0.06 * max(map(len, traits))
-    figure = style.new_figure(width, max(height, 2.2))
-    axes = figure.subplots()
-    cells = axes.pcolormesh(shares.to_numpy(), cmap="Blues", vmin=0, edgecolors="white", lw=0.5)
-    axes.set_xticks(np.arange(len(traits)) + 0.5, traits, rotation=90, fontsize=8)
-    axes.set_yticks(np.arange(len(names)) + 0.5, names, fontsize=8)
-    axes.invert_yaxis()
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-    percent = PercentFormatter(1, decimals=0)
-    figure.colorbar(cells, label="Share of PVIM", format=percent, aspect=8 + len(names), pad=0.02)
-    return figure
+    left = 10 + max(text_width(_name(lead)) for lead in leads)
+    cell = min(_WIDEST_CELL, (style.FULL_WIDTH - left - _STATUS_WIDTH - _BAR_WIDTH) / len(traits))
+    right, bottom = left + cell * len(traits), _TOP + _ROW * len(leads)
+    height = max(bottom + 14 + max(48, *map(text_width, traits)), 116)
+    drawing = Drawing(right + _STATUS_WIDTH + _BAR_WIDTH, height)
+
+    x, y = left + cell * (np.arange(len(traits)) + 0.5), _TOP + _ROW * (np.arange(len(leads)) + 0.5)
+    centres = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    largest = shares.max() or 1.0
+    shades = shares.ravel() / largest
+    outline = Box(-1, -1, 1, 1).corners * [cell / 2 - 0.5, _ROW / 2 - 0.5]
+    drawing.add(Areas(centres[:, None] + outline, style.hex_colours(style.blend(_BLUES, shades))))
+    sign = signs.to_numpy()[np.ix_(rows, columns)].ravel()
+    for chosen, marker in (sign > 0, Marker("", 6, "up")), (sign < 0, Marker("", 6, "down")):
+        for cells, colour in (shades > 0.55, "#ffffff"), (shades <= 0.55, style.INK):
+            drawing.add(Dots(centres[chosen & cells], marker._replace(colour=colour)))
+
+    for place, trait, column in zip(x, traits, columns, strict=True):
+        tag = f"trait {column + 1}"
+        drawing.add(Text(place, bottom + 5, trait, "end", SMALL, angle=90, fallback=tag))
+    for place, lead in zip(y, leads, strict=True):
+        colour = style.SIGNIFICANT if lead.SIGNIFICANT else style.QUIET
+        drawing.add(
+            Text(left - 5, place, _name(lead), "end", SMALL, fallback=lead.TAG),
+            Text(right + 5, place, lead.STATUS, "start", SMALL, colour),
+        )
+    bar = Box(right + _STATUS_WIDTH + 4, _TOP, right + _STATUS_WIDTH + 16, _TOP + 100)
+    drawing.colour_bar(bar, _BLUES, {0: "0%", 1: f"{largest:.0%}"}, "Share of PVIM")
+    return drawing
+
+
+def _importance(group: GroupView) -> pd.DataFrame:
+    """A signal's is the sum over its hits, since the forest may never have seen its lead."""
+    members = group.hits[["RANK", "SIGNAL"]].dropna().set_index("RANK")["SIGNAL"]
+    effects = group.effects[["RANK", "TRAIT", "PVIM"]].join(members, on="RANK", how="inner")
+    sums = effects.groupby(["SIGNAL", "TRAIT"])["PVIM"].sum().unstack()
+    sums = sums.reindex(index=group.leads["SIGNAL"], columns=group.traits).astype(float)
+    return sums.set_axis(group.leads.index).fillna(group.lead_effects("PVIM"))
+
+
+def _name(lead: Any) -> str:
+    number = "" if pd.isna(lead.SIGNAL) else f"{lead.SIGNAL}: "
+    gene = "" if lead.LABEL == lead.ID else f" ({style.short(lead.LABEL, 14)})"
+    return f"{number}{style.short(lead.ID, 18)} {style.short(lead.A1, 3)}{gene}"

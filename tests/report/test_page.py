@@ -11,6 +11,7 @@ from mrfgwas.simulation.faces import procedural_face
 SCRIPT = "</td><script>window.hit=1</script>"
 IMAGE = '"><img/src=x/onerror=window.hit=1>'
 MATH = r"$\frac{$(x)$"
+FIGURES = "manhattan", "ranks", "qq", "traits", "shapes", "interactions", "signal-1"
 OFFLINE = "--disable-background-networking", "--disable-component-update", "--disable-sync"
 
 
@@ -50,15 +51,17 @@ def test_the_page_shows_its_figures_and_sorts_its_table(cli, small_cohort, tmp_p
 
     assert "signals are significant at a family-wise error rate of 10%" in page.inner_text("h1")
     assert "forest of 150 trees" in page.inner_text("#methods")
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 6
+    assert set(small_cohort.planted) <= set(page.locator(".signals td").all_inner_texts())
+    for name in (*FIGURES, "signal-2"):
+        assert page.locator(f"figure.{name} svg").bounding_box()["height"] > 100
 
     def p_values():
-        return [float(text) for text in page.locator(".loci td:nth-child(9)").all_inner_texts()]
+        return [float(text) for text in page.locator(".loci td:nth-child(7)").all_inner_texts()]
 
     by_rank = p_values()
     assert by_rank != sorted(by_rank)
     for descending in (False, True):
-        page.click(".loci th:has-text('P_CCA')")
+        page.click(".loci th:has-text('P_ADDITIVE')")
         assert p_values() == sorted(by_rank, reverse=descending)
 
 
@@ -67,7 +70,8 @@ def test_a_run_without_hits_says_so(cli, small_cohort, tmp_path, open_page):
     cli("run", *small_cohort.flags, *flags, "--out", tmp_path / "out")
     page = open_page(tmp_path / "out.report.html")
     assert page.inner_text("h1").startswith("No variant is significant")
-    assert page.locator(".loci").count() == 0
+    assert page.locator(".loci, .signals").count() == 0
+    assert "No signal was found." in page.inner_text("main")
 
 
 def test_users_text_stays_text(cli, small_cohort, tmp_path, open_page):
@@ -89,6 +93,7 @@ def test_users_text_stays_text(cli, small_cohort, tmp_path, open_page):
     assert page.locator("script").count() == 1
     for text in (SCRIPT, IMAGE, MATH, "=1+1基因", out.name):
         assert text in page.inner_text("body")
+    assert IMAGE[:20] in page.locator("figure.traits").first.text_content()
     assert len(list((tmp_path / f"{out.name}.figures").glob("*.manhattan.pdf"))) == 2
     assert "\t=1+1" not in (tmp_path / f"{out.name}.variants.tsv").read_text("utf-8")
 
@@ -102,6 +107,6 @@ def test_report_saves_figures_and_takes_a_model_of_landmarks(cli, small_cohort, 
     assert "none of the traits" in cli("report", out, "--shape-model", model, code=2).stderr
     write_shape_models(model, {"all": ShapeModel(*arrays, ("PC1", "PC2"), np.ones(2))})
     cli("report", out, "--shape-model", model)
-    for name in ("manhattan", "ranks", "qq", "traits", "shapes", "interactions"):
+    for name in FIGURES:
         assert (tmp_path / "out.figures" / f"all.{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / "out.figures" / f"all.{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -1,0 +1,127 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+from mrfgwas.formats.shape_model import ShapeModel
+from mrfgwas.report.drawing import Box, Dots, Drawing, Picture, Text, round_ticks, visible
+from mrfgwas.report.figures import embedded_figures
+from mrfgwas.report.files import save_drawings
+from mrfgwas.report.page import render_page
+from mrfgwas.report.view import group_views
+from mrfgwas.simulation.faces import procedural_face
+
+
+def figures_of(results, model=None):
+    return embedded_figures(group_views(results)[0], model)
+
+
+def marks(drawing, kind):
+    return [mark for mark in drawing.marks if isinstance(mark, kind)]
+
+
+def texts(drawing):
+    return [mark.text for mark in marks(drawing, Text)]
+
+
+@pytest.fixture
+def landmarks():
+    rng = np.random.default_rng(0)
+    arrays = rng.normal(size=(12, 2)), rng.normal(size=(2, 12, 2))
+    return ShapeModel(*arrays, ("PC1", "PC2"), np.ones(2))
+
+
+def test_a_pruned_lead_comes_first_in_the_figures(results, landmarks):
+    signals = results.signals.copy()
+    effects = results.effects[results.effects["ID"] == signals["ID"][0]]
+    pruned = {"ID": "pruned", "POS": signals["POS"][0] + 1}
+    signals.loc[0, list(pruned)] = list(pruned.values())
+    effects = effects.assign(**pruned, RANK=pd.NA, PVIM=0.0).astype(results.effects.dtypes)
+    results = replace(results, signals=signals, effects=pd.concat([results.effects, effects]))
+
+    figures, gene = figures_of(results, landmarks), signals["GENE"][0]
+    assert texts(figures["shapes"])[:2] == ["pruned A", "signal 1, significant"]
+    assert {str(number) for number in range(1, 13)} < set(texts(figures["shapes"]))
+    assert f"1: pruned A ({gene})" in texts(figures["traits"])
+    assert f"1: {gene}" in texts(figures["manhattan"])
+
+
+def test_figures_say_which_variants_are_not_findings(results, landmarks, with_summary):
+    variants = results.variants.assign(SIGNIFICANT=False, SIGNAL=pd.NA)
+    none = replace(
+        results, variants=variants.astype(results.variants.dtypes), signals=results.signals[:0]
+    )
+    assert "rank 1, not significant" in texts(figures_of(none, landmarks)["shapes"])
+    assert "significant" not in texts(figures_of(none)["traits"])
+    confounded = with_summary(results, confounded=True)
+    assert "signal 1, confounded" in texts(figures_of(confounded, landmarks)["shapes"])
+
+
+def test_a_region_shows_its_lead_above_its_gene(results):
+    lead = results.signals.iloc[0]
+    drawing = figures_of(results)["signal-1"]
+    diamond = next(dots for dots in marks(drawing, Dots) if dots.marker.shape == "diamond")
+    gene = next(text for text in marks(drawing, Text) if text.text == lead["GENE"])
+    assert diamond.points[0, 0] == pytest.approx(gene.x, abs=1)
+
+
+def test_the_p_values_drawn_are_those_that_decide(results):
+    def heights(**changes):
+        drawing = figures_of(replace(results, variants=results.variants.assign(**changes)))["qq"]
+        return marks(drawing, Dots)[0].points[:, 1].tolist()
+
+    assert heights(P_CCA=0.5) == heights() != heights(P_ADDITIVE=0.5)
+
+
+def test_thinning_leaves_a_point_beside_each_that_it_drops():
+    points = np.random.default_rng(0).normal(50, 5, (3000, 2))
+    shown = visible(*np.vstack([points, [np.nan, 1]]).T)
+    assert len(shown) < len(points) / 4
+    assert np.abs(points[:, None] - shown).max(axis=2).min(axis=1).max() < 1.5
+
+
+@pytest.mark.parametrize(
+    "limits", [(0, 1), (-0.003, 0.11), (-1e-9, 3e-8), (0, 4e12), (16.70001, 16.70009)]
+)
+def test_ticks_are_labelled_with_their_values(limits):
+    ticks = round_ticks(*limits)
+    assert 2 <= len(ticks) <= 7
+    assert [float(text.replace(",", "")) for text in ticks.values()] == pytest.approx(
+        list(ticks), rel=1e-9, abs=0
+    )
+
+
+def test_a_saved_picture_is_the_right_way_up(tmp_path):
+    rgb = np.zeros((20, 20, 3), np.uint8)
+    rgb[:10, :10, 0] = 255
+    save_drawings({"a": {"b": Drawing(96, 96, [Picture(Box(0, 0, 96, 48), rgb)])}}, tmp_path)
+    saved = imread(tmp_path / "a.b.png")[..., :3]
+    corners = saved[[10, 10, 140, 290], [10, 290, 10, 10]]
+    assert corners.tolist() == [[1, 0, 0], [0, 0, 0], [0, 0, 0], [1, 1, 1]]
+
+
+def test_names_that_the_font_lacks_are_numbered_in_files(results, tmp_path, caplog):
+    names = {"PC1": "顔の幅", "PC3": "口の幅"}
+    effects = results.effects.assign(TRAIT=results.effects["TRAIT"].replace(names))
+    drawing = figures_of(replace(results, effects=effects))["traits"]
+    assert set(names.values()) < set(texts(drawing))
+    save_drawings({"all": {"traits": drawing}}, tmp_path)
+    assert "'trait 1' for '顔の幅', 'trait 3' for '口の幅'" in caplog.text
+
+
+def test_the_page_stays_small_with_many_variants(results):
+    rng, n = np.random.default_rng(0), 453_273
+    variants = results.variants.take(np.minimum(np.arange(n), 239)).reset_index(drop=True)
+    variants = variants.assign(POS=rng.integers(1, 10**8, n), P_ADDITIVE=rng.random(n))
+    variants["CHROM"] = np.resize(np.array(["1", "2", "3"], object), n)
+    page = render_page(replace(results, variants=variants), {"all": procedural_face()}, "large")
+    assert len(page) < 1_500_000
+
+
+def test_the_page_needs_no_matplotlib():
+    code = "import sys, mrfgwas.report.page; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

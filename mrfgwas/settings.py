@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 ONE_GROUP = "all"  # the name of the only group of a run without --group
 GENOTYPE_OPTIONS = ("bfile", "pfile", "vcf", "bgen", "gen", "hapmap")
@@ -46,8 +54,15 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 Share = Annotated[float, Field(ge=0, le=1)]
-Count = Annotated[int, Field(ge=0)]
-Positive = Annotated[int, Field(ge=1)]
+
+# No cohort reaches this count, and it fits every integer type of the kernels. More work than this
+# is refused; a higher limit means the same as this one.
+LARGEST = 10**9
+Count = Annotated[int, Field(ge=0, le=LARGEST)]
+Positive = Annotated[int, Field(ge=1, le=LARGEST)]
+_CAPPED = AfterValidator(lambda value: min(value, LARGEST))
+Limit = Annotated[int, Field(ge=0), _CAPPED]
+PositiveLimit = Annotated[int, Field(ge=1), _CAPPED]
 
 
 class Pruning(NamedTuple):
@@ -150,8 +165,8 @@ class Settings(BaseModel):
         "probabilities or dosages.",
     )
     var_filter: bool = _option("QC", False, "Drop variants whose FILTER is not PASS or '.'.")
-    vcf_min_dp: Count | None = _option("QC", None, "VCF calls of lower depth become missing.")
-    vcf_min_gq: Count | None = _option("QC", None, "VCF calls of lower quality become missing.")
+    vcf_min_dp: Limit | None = _option("QC", None, "VCF calls of lower depth become missing.")
+    vcf_min_gq: Limit | None = _option("QC", None, "VCF calls of lower quality become missing.")
     maf: float = _option("QC", 0.01, "Lowest minor allele frequency kept.", ge=0, le=0.5)
     geno: Share = _option("QC", 0.1, "Largest share of missing calls in a variant.")
     mind: Share = _option("QC", 1.0, "Largest share of missing calls in a sample.")
@@ -180,17 +195,19 @@ class Settings(BaseModel):
     prescreen: Literal["lasso", "none"] = _option(
         "Pre-screen", "lasso", "'none' grows the forest on every variant."
     )
-    prescreen_min: Count = _option(
+    prescreen_min: Limit = _option(
         "Pre-screen", 500, "Fill the LASSO's choice up to this many variants."
     )
-    prescreen_max: Count = _option(
+    prescreen_max: Limit = _option(
         "Pre-screen", 5000, "Most variants that the LASSO keeps; 0 for no limit."
     )
-    cv_folds: int = _option("Pre-screen", 5, "Folds that choose the LASSO's penalty.", ge=2)
-    hubs: Count = _option(
+    cv_folds: int = _option(
+        "Pre-screen", 5, "Folds that choose the LASSO's penalty.", ge=2, le=LARGEST
+    )
+    hubs: Limit = _option(
         "Pre-screen", 10, "Leading loci tested for an interaction with every variant."
     )
-    partners: Count = _option(
+    partners: Limit = _option(
         "Pre-screen", 100, "Best interaction partners of the hubs that join the forest."
     )
     pair_scan: Literal["auto", "all", "none"] = _option(
@@ -207,8 +224,8 @@ class Settings(BaseModel):
     sample_fraction: float = _option(
         "Forest", 0.632, "Share of samples drawn, without replacement, for a tree.", gt=0, lt=1
     )
-    min_leaf: Positive = _option("Forest", 5, "Fewest samples in a leaf.")
-    max_depth: Count = _option("Forest", 3, "Most splits from root to leaf; 0 for no limit.")
+    min_leaf: PositiveLimit = _option("Forest", 5, "Fewest samples in a leaf.")
+    max_depth: Limit = _option("Forest", 3, "Most splits from root to leaf; 0 for no limit.")
     split: Literal["whitened", "paper", "euclidean"] = _option(
         "Forest", "whitened", "The split rule."
     )
@@ -225,7 +242,9 @@ class Settings(BaseModel):
     top_fraction: float = _option(
         "Selection", 0.05, "The max-ratio cut looks at this top share of ranks.", gt=0, le=1
     )
-    ratios: Positive = _option("Selection", 5, "Cut at the deepest of this many largest ratios.")
+    ratios: PositiveLimit = _option(
+        "Selection", 5, "Cut at the deepest of this many largest ratios."
+    )
     threshold: float | None = _option(
         "Selection", None, "Select PVIM above this value, in place of the max-ratio cut."
     )
@@ -233,9 +252,9 @@ class Settings(BaseModel):
         "Selection", 0, "Repeats on permuted traits, which give PVIM its p-values."
     )
     alpha: float = _option("Selection", 0.05, "Family-wise error rate.", gt=0, lt=1)
-    pairs: Count = _option("Selection", 100, "Interacting pairs listed for each group.")
+    pairs: Limit = _option("Selection", 100, "Interacting pairs listed for each group.")
     clump_r2: Share = _option("Selection", 0.2, "Least r2 with its lead for a hit to join a locus.")
-    clump_kb: Count = _option("Selection", 1000, "Farthest that a locus reaches from its lead.")
+    clump_kb: Limit = _option("Selection", 1000, "Farthest that a locus reaches from its lead.")
 
     genes: str | None = _option(
         "Genes and report",
@@ -254,9 +273,9 @@ class Settings(BaseModel):
     sumstats: bool = _option(
         "Run", False, "Also write the additive test of every variant, pruned or not."
     )
-    seed: Count = _option("Run", 1, "Seed of every random choice.")
+    seed: int = _option("Run", 1, "Seed of every random choice.", ge=0)
     threads: Positive | None = _option("Run", None, "Threads. Otherwise the job's allocation.")
-    memory: Positive | None = _option(
+    memory: Annotated[int, Field(ge=1)] | None = _option(
         "Run", None, "Memory limit. Otherwise the job's allocation.", "MIB"
     )
 
@@ -265,7 +284,8 @@ class Settings(BaseModel):
         if self.no_prune:
             return None
         window, step, r2 = self.indep_pairwise
-        return Pruning(int(window.removesuffix("kb")), window.endswith("kb"), step, r2)
+        length = min(int(window.removesuffix("kb")), LARGEST)
+        return Pruning(length, window.endswith("kb"), min(step, LARGEST), r2)
 
     @model_validator(mode="before")
     @classmethod
@@ -289,6 +309,13 @@ class Settings(BaseModel):
             raise ValueError("it takes a value, not true or false")
         return value
 
+    @field_validator("*")
+    @classmethod
+    def _no_null_character(cls, value: Any) -> Any:
+        if any("\0" in str(item) for item in (value if isinstance(value, tuple) else [value])):
+            raise ValueError("it holds a null character")
+        return value
+
     @field_validator("chr", "missing_values", mode="before")
     @classmethod
     def _numbers_are_text(cls, value: Any) -> tuple[str, ...]:
@@ -302,7 +329,7 @@ class Settings(BaseModel):
             window, step, r2 = str(parts[0]).lower(), int(str(parts[1])), float(parts[2])
             shortest = 1 if window.endswith("kb") else 2
             valid = len(parts) == 3 and int(window.removesuffix("kb")) >= shortest
-        except (ValueError, TypeError, LookupError):
+        except (ValueError, TypeError, LookupError, OverflowError):
             valid = False
         if not (valid and step >= 1 and 0 < r2 < 1):
             raise ValueError("give a window, a step and an r2 between 0 and 1, as in 50 5 0.8")
@@ -315,6 +342,13 @@ class Settings(BaseModel):
     def _count_or_fraction(cls, value: float) -> float:
         if value > 1 and value != int(value):
             raise ValueError("give a whole number, or a fraction below 1")
+        return min(value, float(LARGEST))
+
+    @field_validator("alpha")
+    @classmethod
+    def _has_an_inverse(cls, value: float) -> float:
+        if value < 1e-300:
+            raise ValueError("it should be at least 1e-300")
         return value
 
     @model_validator(mode="after")

@@ -1,7 +1,9 @@
 """The `mrfgwas` command: its subcommands and exit codes."""
 
 import os
+import resource
 import sys
+import traceback
 from collections.abc import Sequence
 from functools import wraps
 from typing import Annotated, Any
@@ -11,6 +13,7 @@ import typer
 from mrfgwas.cli import annotate, cluster, console, export, pca, results, run, simulate, study
 from mrfgwas.cli.options import Command
 from mrfgwas.errors import InputError
+from mrfgwas.formats.atomic import NO_ROOM
 from mrfgwas.version import __version__
 
 _COMMANDS: dict[str, list[Any]] = {
@@ -37,13 +40,37 @@ def execute(arguments: Sequence[str]) -> int:
     except InputError as error:
         console.say(f"Error: {error}", "red")
         return 2
-    except OSError as error:
-        console.say(f"Error: {error}", "red")
-        return 1
-    except MemoryError:
-        console.say("Error: out of memory. Ask for more, or use fewer --threads.", "red")
+    except (OSError, MemoryError, ImportError, RuntimeError) as error:
+        if (cause := _lack_of_memory(error) or _system_failure(error)) is None:
+            raise
+        console.say(f"Error: {cause}", "red")
         return 1
     return 0
+
+
+def _lack_of_memory(error: Exception) -> str | None:
+    """Short of address space, libraries fail to load and threads to start."""
+    signs = ("failed to map segment", "can't start new thread", "annot allocate memory")
+    told = "".join(traceback.format_exception(error))  # libraries wrap the loader's error
+    if not (isinstance(error, MemoryError) or any(sign in told for sign in signs)):
+        return None
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    is_limited = limit != resource.RLIM_INFINITY
+    lack = f"address space (ulimit -v is {limit // 2**20:,} MiB)" if is_limited else "memory"
+    if isinstance(error, RuntimeError):
+        lack += " or threads (ulimit -u)"
+    return f"out of {lack}. Ask for more, or use fewer --threads."
+
+
+def _system_failure(error: Exception) -> str | None:
+    if not isinstance(error, OSError):
+        return None
+    if error.errno not in NO_ROOM:
+        return str(error)
+    return (
+        f"cannot write {error.filename or 'a temporary file'}: {error.strerror}. Make room, and "
+        "repeat the command: it resumes from any saved work."
+    )
 
 
 def _build_app() -> typer.Typer:
@@ -76,6 +103,14 @@ def _program(
     """
 
 
+def _is_output_full() -> bool:
+    try:
+        print(flush=True)
+    except OSError:
+        return True
+    return False
+
+
 def _quiet_on_closed_pipe(command: Command) -> Command:
     @wraps(command)
     def call(**arguments: Any) -> None:
@@ -84,5 +119,11 @@ def _quiet_on_closed_pipe(command: Command) -> Command:
             sys.stdout.flush()
         except BrokenPipeError:
             console.discard(sys.stdout)  # the reader has all it wanted
+        except OSError as error:
+            # A command's own files are named where they are written.
+            if error.errno in NO_ROOM and error.filename is None and _is_output_full():
+                console.discard(sys.stdout)
+                error.filename = "standard output"
+            raise
 
     return call

@@ -18,7 +18,13 @@ def study(
     given: dict[str, Any],
     replicates: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Simulated data sets.", show_default="as the paper"),
+        typer.Option(
+            min=1,
+            max=100_000,
+            metavar="N",
+            help="Simulated data sets.",
+            show_default="as the paper",
+        ),
     ] = None,
     methods: Annotated[
         str,

@@ -22,6 +22,8 @@ _CORE_VARIABLES = (
     "LSB_DJOB_NUMPROC",  # LSF
     "NSLOTS",  # SGE
 )
+# Address space that a thread reserves: its stack, an arena of malloc, and a buffer of BLAS.
+_THREAD_RESERVE_MIB = 90
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -43,8 +45,14 @@ class Budget:
 def resolve_budget(threads: int | None, memory_mib: int | None) -> Budget:
     """Take what the user asked for; otherwise the least of all the limits on this process."""
     cores = (threads, "--threads") if threads else _tightest(_core_limits())
-    memory = (memory_mib, "--memory") if memory_mib else _tightest(_memory_limits())
+    memory = (memory_mib, "--memory") if memory_mib else _tightest(_memory_limits(cores[0]))
     return Budget(*cores, *memory)
+
+
+def address_space_mib() -> int | None:
+    """`ulimit -v`, which SGE sets for h_vmem. It counts what is reserved, even if never used."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return None if limit == resource.RLIM_INFINITY else limit // MIB
 
 
 def _tightest(limits: Iterator[Limit]) -> Limit:
@@ -63,18 +71,22 @@ def _core_limits() -> Iterator[Limit]:
     yield os.cpu_count() or 1, "this machine"
     if hasattr(os, "sched_getaffinity"):
         yield len(os.sched_getaffinity(0)), "CPU affinity"
+    if address_space := address_space_mib():  # threads may reserve a quarter of it
+        yield 1 + address_space // (4 * _THREAD_RESERVE_MIB), "ulimit -v"
 
 
-def _memory_limits() -> Iterator[Limit]:
+def _memory_limits(threads: int) -> Iterator[Limit]:
     yield _variable("SLURM_MEM_PER_NODE"), "SLURM_MEM_PER_NODE"
     cores = _variable("SLURM_CPUS_ON_NODE") or _variable("SLURM_CPUS_PER_TASK") or 1
     yield _variable("SLURM_MEM_PER_CPU") * cores, "SLURM_MEM_PER_CPU"
     for folder in _cgroup_folders("memory"):
         for name in ("memory.max", "memory.limit_in_bytes"):
             yield from ((limit // MIB, "cgroup") for limit in _numbers(folder / name))
-    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if address_space != resource.RLIM_INFINITY:
-        yield address_space // MIB, "ulimit -v"
+    if address_space := address_space_mib():
+        used = psutil.Process().memory_info()
+        reserved = (used.vms - used.rss) // MIB + (threads - 1) * _THREAD_RESERVE_MIB
+        origin = f"ulimit -v of {address_space:,} MiB, less what libraries and threads reserve"
+        yield max(address_space - reserved, 1), origin
     yield psutil.virtual_memory().total // MIB, "this machine"
 
 

@@ -4,12 +4,13 @@ The constants were measured on an AMD EPYC with AVX2. `python -m benchmarks.esti
 the result with real runs.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Self
+from typing import Any, Self
 
 from mrfgwas.analysis.costs import GroupCosts, Size
-from mrfgwas.analysis.tasks import planned_ahead
+from mrfgwas.analysis.tasks import Permutation, TreeBatch, planned_ahead
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
 from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
@@ -27,11 +28,24 @@ _WRITE_VARIANT = 1.4e-5  # its gene, its checkpoints and its row
 _PROGRAM = 400 * MIB  # Python, its libraries, the kernels and the plots
 _THREAD = 16 * MIB  # blocks of variants on their way through QC
 _ROW = 500  # of the variant table
+_TASK = 1000  # its key, and its entry in the plan
 _DISK_ROW = 280  # the same in checkpoints and results
 _DISK_DROPPED = 30  # a gzipped row of the excluded table
 _DISK_TRAIT = 32  # one value, adjusted in four ways
 
 _THREAD_GAIN = 0.8  # of each thread after the first
+_MOST_LISTED = 1000  # trees or permutations; more cost the same each
+
+# The options that can drive the need for memory, and how to use less of each.
+_LEVERS = {
+    **{
+        name: f"fewer --{name.replace('_', '-')}"
+        for name in ("trees", "rounds", "permutations", "hubs", "partners", "cv_folds", "pcs")
+    },
+    "max_depth": "a lower --max-depth",
+    "prescreen_min": "a lower --prescreen-min",
+}
+_WORTH_NAMING = 0.1  # of the need
 
 
 @dataclass(frozen=True)
@@ -83,21 +97,23 @@ class Estimate:
 
 
 def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
+    settings = settings.model_copy(update={"hubs": min(settings.hubs, work.n_kept)})
     sizes = work.sizes(settings)
     groups = [GroupCosts(size, settings) for size in sizes]
     speed, n_rows = 1 + _THREAD_GAIN * (threads - 1), work.n_kept * len(groups)
     tasks = [
-        task.cpu_seconds(group) / speed
+        (seconds / speed, count)
         for size, group in zip(sizes, groups, strict=True)
-        for task in planned_ahead(size, settings)
+        for seconds, count in _task_seconds(size, group, settings)
     ]
+    n_tasks = round(sum(count for _, count in tasks))
     preparation = sum(group.preparation_seconds for group in groups) / speed
     reading = _reading_seconds(work, settings, speed)
 
     fixed, calls = _PROGRAM + threads * _THREAD, [group.call_bytes for group in groups]
     analysis = max(group.call_bytes + group.working_bytes(threads) for group in groups)
     # QC holds the calls of every group; later stages map those of one at a time.
-    memory = fixed + max(sum(calls), analysis) + _ROW * n_rows
+    memory = fixed + max(sum(calls), analysis) + _ROW * n_rows + _TASK * n_tasks
     n_dropped = (work.n_read - work.n_kept) * len(groups)
     results = sum(group.result_bytes() for group in groups)
     disk = sum(calls) + results + _DISK_ROW * n_rows + _DISK_DROPPED * n_dropped
@@ -109,25 +125,64 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
     )
     return Estimate(
         prepare_seconds=_START + reading + preparation,
-        task_seconds=sum(tasks),
+        task_seconds=sum(seconds * count for seconds, count in tasks),
         merge_seconds=_REPORT * len(groups) + _WRITE_VARIANT * n_rows,
-        longest_task_seconds=max(tasks),
-        n_tasks=len(tasks),
+        longest_task_seconds=max(seconds for seconds, _ in tasks),
+        n_tasks=n_tasks,
         memory_mib=ceil((memory + results) / MIB),
         task_memory_mib=ceil((fixed + analysis + _ROW * work.n_kept) / MIB),
         disk_mib=ceil(disk / MIB),
     )
 
 
-def check_memory(needed_mib: int, budget: Budget) -> None:
+def check_memory(needed_mib: int, budget: Budget, savings: Sequence[str] = ()) -> None:
     """Refuse a run that the system would kill part of the way through."""
     if needed_mib > budget.memory_mib:
+        remedy = f", or use {' or '.join(savings)}" if savings else ""
         raise InputError(
             f"this run needs about {needed_mib:,} MiB of memory, but has "
-            f"{budget.memory_mib:,} MiB ({budget.memory_origin}). Give the job more memory, or "
-            "use fewer --threads, variants (--extract, --chr) or samples (--keep). "
-            f"--memory {needed_mib} starts it regardless"
+            f"{budget.memory_mib:,} MiB ({budget.memory_origin}). Give the job more "
+            f"memory{remedy}. --memory {needed_mib} starts it regardless"
         )
+
+
+def check_workload(work: Workload, settings: Settings, budget: Budget) -> None:
+    """`check_memory` for a whole run. It names what drives the need, the most telling first."""
+    needed = estimate(work, settings, budget.threads).memory_mib
+    if needed > budget.memory_mib:
+        needs = dict(_smaller_needs(work, settings, budget.threads))
+        telling = [way for way in needs if needs[way] <= (1 - _WORTH_NAMING) * needed]
+        enough = [way for way in needs if needs[way] <= budget.memory_mib]
+        check_memory(needed, budget, sorted(enough or telling, key=needs.__getitem__))
+
+
+def _smaller_needs(work: Workload, settings: Settings, threads: int) -> Iterator[tuple[str, int]]:
+    def need(work: Workload = work, threads: int = threads, **changes: Any) -> int:
+        return estimate(work, settings.model_copy(update=changes), threads).memory_mib
+
+    for name, advice in _LEVERS.items():
+        value, default = getattr(settings, name), Settings.model_fields[name].default
+        if value > default or (name, value) == ("max_depth", 0):  # which is no limit
+            yield advice, need(**{name: default})
+    yield "--prescreen lasso", need(prescreen="lasso")
+    yield "fewer --threads", need(threads=1)
+    yield "--mixed-model off", need(replace(work, is_mixed=None), mixed_model="off")
+    halves = tuple(ceil(size / 2) for size in work.group_sizes)
+    yield "fewer variants (--extract, --chr)", need(replace(work, n_kept=work.n_kept // 2))
+    yield "fewer samples (--keep)", need(replace(work, group_sizes=halves))
+    yield "fewer traits (--pheno-name)", need(replace(work, n_traits=ceil(work.n_traits / 2)))
+
+
+def _task_seconds(size: Size, costs: GroupCosts, settings: Settings) -> list[tuple[float, float]]:
+    """CPU seconds, and how many tasks take them. A list of every task might not fit in memory."""
+    trees, permutations = (min(n, _MOST_LISTED) for n in (settings.trees, settings.permutations))
+    listed = settings.model_copy(update={"trees": trees, "permutations": permutations})
+    counts: dict[type, float] = {
+        TreeBatch: settings.trees / trees,
+        Permutation: settings.permutations / max(permutations, 1),
+    }
+    tasks = planned_ahead(size, listed)
+    return [(task.cpu_seconds(costs), counts.get(type(task), 1)) for task in tasks]
 
 
 def format_duration(seconds: float) -> str:

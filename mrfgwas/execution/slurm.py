@@ -1,21 +1,25 @@
 """Batch scripts that run a chain of SLURM jobs, each after the one before has succeeded."""
 
+import logging
 import re
 import shlex
 import shutil
 import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, inf
 from pathlib import Path
 
 from mrfgwas.errors import InputError
+
+log = logging.getLogger(__name__)
 
 CHAIN_SCRIPT = "submit.sh"
 
 # The estimate may be half of the truth, and a node may be slow or have to compile the kernels.
 _TIME_FACTOR = 3
 _SPARE_MINUTES = 10
+_PATIENCE_SECONDS = 30
 
 _CHAIN_START = """\
 #!/bin/sh
@@ -85,7 +89,47 @@ def submit_chain(folder: Path) -> dict[str, str]:
             f"SLURM refused a job, and none is left queued:\n{finished.stderr.strip()}\n"
             "Change the request with --sbatch, --tasks, --threads or --memory."
         )
-    return dict(line.split() for line in finished.stdout.splitlines())
+    ids = dict(line.split() for line in finished.stdout.splitlines())
+    _warn_of_time_limits(ids)
+    return ids
+
+
+def _warn_of_time_limits(ids: dict[str, str]) -> None:
+    """By default SLURM accepts a job that is too long for its partition, and never starts it.
+
+    Only SLURM knows what the options, the environment and the site's rules made of the request.
+    """
+    limits = dict(_ask("sinfo", "--all", "--format=%R %l"))
+    for name, job_id in ids.items():
+        for partitions, asked in _ask("squeue", "--format=%P %l", f"--jobs={job_id}")[:1]:
+            allowed = [limits.get(partition, "") for partition in partitions.split(",")]
+            longest = max(allowed, key=_seconds)
+            if _seconds(asked) > _seconds(longest):
+                log.warning(
+                    f"The {name} job asks for a time of {asked}, but partition {partitions} allows "
+                    f"{longest}, so it waits for ever unless your QOS lifts that limit. Run "
+                    f"`scancel {' '.join(ids.values())}`, and submit with more --tasks or "
+                    "--threads, or with --partition or --time in --sbatch"
+                )
+
+
+def _ask(*command: str) -> list[tuple[str, str]]:
+    """Two words from each line. Without an answer there is no warning; the jobs are queued."""
+    try:
+        answer = subprocess.run(
+            [*command, "--noheader"], capture_output=True, text=True, timeout=_PATIENCE_SECONDS
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+    return re.findall(r"(?m)^(\S+) (\S+)$", answer.stdout)
+
+
+def _seconds(time: str) -> float:
+    """Of [[days-]hours:]minutes:seconds. Any other word stands for no limit."""
+    if match := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", time):
+        days, hours, minutes, seconds = map(int, match.groups("0"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    return inf
 
 
 def _job_script(job: Job, own_memory: bool) -> str:
@@ -109,10 +153,10 @@ def _chain_script(jobs: Sequence[Job], options: Sequence[str]) -> str:
     shared = shlex.join([*options, "--parsable", "--kill-on-invalid-dep=yes"])
     steps = []
     for position, job in enumerate(jobs):
-        log = f'--output="$logs/{job.name}-{"%A_%a" if job.array_size else "%j"}.log"'
+        output = f'--output="$logs/{job.name}-{"%A_%a" if job.array_size else "%j"}.log"'
         after = ' --dependency="afterok:$id"' if position else ""
         steps.append(
-            f"\nid=$(sbatch {log} {shared}{after} {job.name}.sh)\n"
+            f"\nid=$(sbatch {output} {shared}{after} {job.name}.sh)\n"
             f'id=${{id%%;*}}; queued="$queued $id"; echo "{job.name} $id"\n'
         )
     return f"{_CHAIN_START}{''.join(steps)}\ntrap - EXIT\n"

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import reprlib
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -19,6 +21,11 @@ log = logging.getLogger(__name__)
 
 CONFIG_VERSION = 2
 _VERSION_KEY = "format_version"
+_MOST_BITS = 4096  # Python refuses to print numbers much longer than this
+_BACKSLASHES = (
+    "Within double quotes a backslash starts an escape. Write paths with /, or put them in single "
+    "quotes."
+)
 _PATH_OPTIONS = {
     name for name, field in Settings.model_fields.items() if "Path" in str(field.annotation)
 }
@@ -83,20 +90,42 @@ def _warn_of_undone_preset(settings: Settings, from_file: set[str], config: Path
         log.warning("%s overrides --preset %s in: %s", config, settings.preset, ", ".join(keys))
 
 
-def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
+def _parse(path: Path, encoding: str | None) -> dict[str, Any]:
+    text = read_text(path, encoding)
     try:
-        document = tomllib.loads(read_text(path, encoding))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"this is not valid TOML: {error}. Write one `key = value` a line, with text in "
-            "straight quotes and a point in decimal numbers.",
-            path,
-        ) from None
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        cause = f"{error}. " + (
+            _BACKSLASHES
+            if re.search(r'"[^"]*\\', line.partition(" #")[0])
+            else "Write one `key = value` a line, with text in straight quotes and a point in "
+            "decimal numbers."
+        )
+    except RecursionError:
+        cause = "its brackets are nested too deeply."
+    except ValueError:
+        cause = "a number has too many digits."
+    raise InputError(f"this is not valid TOML: {cause}", path)
+
+
+def _check_value(key: str, value: Any, path: Path) -> None:
+    if isinstance(value, dict):
+        raise InputError(f"remove the heading [{key}]: keys stand at the top level.", path)
+    for item in value if isinstance(value, list) else [value]:
+        if isinstance(item, list | dict):
+            raise InputError(f"'{key}' is nested. Give one value, or one list of values.", path)
+        if isinstance(item, int) and item.bit_length() > _MOST_BITS:
+            raise InputError(f"'{key}' has too many digits.", path)
+
+
+def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
+    document = _parse(path, encoding)
     values: dict[str, Any] = {}
     for key, value in document.items():
         name = key.lower().removeprefix("--").replace("-", "_")
-        if isinstance(value, dict):
-            raise InputError(f"remove the heading [{key}]: keys stand at the top level.", path)
+        _check_value(key, value, path)
         if name in values:
             raise InputError(f"'{key}' is given twice, in two spellings. Keep one.", path)
         values[name] = value
@@ -112,7 +141,15 @@ def _read_config(path: Path, encoding: str | None) -> dict[str, Any]:
         values = FORMAT_1_ANALYSIS | values
     refuse_final_slash(values.get("out"))
     folder = Path() if path.is_fifo() else path.parent
-    return _map_paths(values, lambda relative: folder / relative.expanduser())
+
+    def located(written: Path) -> Path:
+        # "data\traits.tsv" is valid TOML, for a name with a tab.
+        is_escaped = not written.is_absolute() and re.search("[\b\t\n\f\r]", str(written))
+        if is_escaped and not os.path.lexists(folder / written):
+            raise InputError(f"a path reads as {str(written)!r}. {_BACKSLASHES}", path)
+        return folder / os.path.expanduser(written)  # noqa: PTH111 (never raises)
+
+    return _map_paths(values, located)
 
 
 def _map_paths(values: Mapping[str, Any], change: Callable[[Path], Path]) -> dict[str, Any]:
@@ -144,4 +181,5 @@ def _validate(values: dict[str, Any], config: Path | None, from_file: set[str]) 
     if problem["type"] == "extra_forbidden":
         known = (option.replace("_", "-") for option in Settings.model_fields)
         raise InputError(f"there is no option '{key}'.{suggest(key, known)}", path)
-    raise InputError(f"{key if path else '--' + key} is {problem['input']!r}: {cause}.", path)
+    shown = reprlib.repr(problem["input"])
+    raise InputError(f"{key if path else '--' + key} is {shown}: {cause}.", path)

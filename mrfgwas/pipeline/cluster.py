@@ -45,6 +45,7 @@ _PLAN_KEY = "plan"
 _SECONDS_PER_INDEX = 3600  # fits the short queue of most sites
 _MEMORY_MARGIN = 1.5  # the LASSO needs more than estimated when very many variants are active
 _MOST_INDICES = 1000  # SLURM's default limit
+_LARGEST_ARRAY = 4_000_000  # the most that SLURM can be set to
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class ArrayPlan:
 
 def plan_array(settings: Settings, size: int | None) -> int:
     """Prepare a run, and deal its tasks out to the indices of an array. Returns their number."""
+    _check_size(size)
     plan = stages.plan(settings)
     threads = settings.threads or DEFAULT_JOB_THREADS
     cost = plan.estimate(threads)
@@ -109,6 +111,7 @@ def merge_array(prefix: Path, given: Mapping[str, Any]) -> Results:
 
 def write_jobs(settings: Settings, size: int | None, sbatch_options: Sequence[str]) -> Path:
     """Check the inputs, and write the scripts of a run on SLURM. Returns their folder."""
+    _check_size(size)
     options = slurm.split_options(sbatch_options)
     threads = settings.threads or DEFAULT_JOB_THREADS
     inputs = check_inputs(settings)
@@ -201,6 +204,11 @@ def _load_array(prefix: Path, given: Mapping[str, Any]) -> ArrayPlan:
 def _cpu_seconds(plan: Plan) -> list[float]:
     costs = {name: GroupCosts(group.size, plan.settings) for name, group in plan.groups.items()}
     return [task.task.cpu_seconds(costs[task.group]) for task in plan.tasks]
+
+
+def _check_size(size: int | None) -> None:
+    if size and size > _LARGEST_ARRAY:
+        raise InputError(f"--tasks is {size}, and no job array exceeds {_LARGEST_ARRAY:,}.")
 
 
 def _array_size(cost: Estimate) -> int:

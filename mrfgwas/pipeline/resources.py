@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.execution.budget import Budget, resolve_budget
-from mrfgwas.execution.estimate import Workload, check_memory, estimate
+from mrfgwas.execution.estimate import Workload, check_workload, estimate
 from mrfgwas.settings import Settings
 from mrfgwas.version import __version__
 
@@ -33,8 +33,9 @@ def watch_memory(work: Workload, settings: Settings, budget: Budget) -> Callable
 
     def watch(n_read: int, n_kept: int) -> None:
         if needed_mib(n_kept) > budget.memory_mib:
-            check_memory(needed_mib(max(n_kept, n_kept * work.n_read // max(n_read, 1))), budget)
+            projected = max(n_kept, n_kept * work.n_read // max(n_read, 1))
+            check_workload(replace(work, n_kept=projected), settings, budget)
 
     if needed_mib(0) > budget.memory_mib:
-        check_memory(needed_mib(work.n_kept), budget)
+        check_workload(work, settings, budget)
     return watch

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.execution.budget import Budget
-from mrfgwas.execution.estimate import check_memory, estimate
+from mrfgwas.execution.estimate import check_workload, estimate
 from mrfgwas.formats.claim import Claim, claimed
 from mrfgwas.formats.config import with_absolute_paths
 from mrfgwas.formats.text.tsv import write_tsv
@@ -35,6 +35,8 @@ from mrfgwas.results.stored import Results
 from mrfgwas.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_LONG_SECONDS = 30
 
 
 def run(settings: Settings, execute: Execute = Worker.run_all, command: str = "run") -> Results:
@@ -62,7 +64,7 @@ def merge(prepared: Plan) -> Results:
     """Do all that comes after them."""
     journal = deepcopy(prepared.journal)
     with journal.listening(), within_budget(prepared.settings) as budget:
-        check_memory(prepared.estimate(budget.threads).memory_mib, budget)
+        check_workload(prepared.workload, prepared.settings, budget)
         with _claimed(prepared.settings.out) as claim:
             return _finish(prepared, Worker.run_all, journal, claim)
 
@@ -106,6 +108,8 @@ def _claimed(prefix: Path, command: str = "run") -> Iterator[Claim]:
 def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
     settings, store = inputs.settings, work_store(inputs.settings.out)
     watch = watch_memory(inputs.workload, settings, budget)
+    if (cost := inputs.estimate(budget.threads)).seconds >= _LONG_SECONDS:
+        log.info("If every variant passes QC, the whole run takes %s", cost)
     cohort = filter_samples(inputs, store, journal)
     quality = filter_variants(inputs, cohort, store, journal, watch)
 
@@ -114,11 +118,10 @@ def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
         group_sizes=tuple(group.n_samples for group in quality.groups.values()),
         n_kept=max(group.n_variants for group in quality.groups.values()),
     )
-    check_memory(estimate(workload, settings, budget.threads).memory_mib, budget)
+    check_workload(workload, settings, budget)
 
     def check_room() -> None:
-        mixed = estimate(workload.with_mixed_model(settings), settings, budget.threads)
-        check_memory(mixed.memory_mib, budget)
+        check_workload(workload.with_mixed_model(settings), settings, budget)
 
     genes_key, groups = save_genes(inputs, quality, store), {}
     for name in quality.groups:

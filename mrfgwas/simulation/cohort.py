@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from mrfgwas.compute.arrays import Floats
 from mrfgwas.compute.seeds import random_stream
 from mrfgwas.errors import InputError
+from mrfgwas.execution.budget import MIB, resolve_budget
 from mrfgwas.formats.atomic import check_prefix, with_suffix
 from mrfgwas.formats.claim import claimed
 from mrfgwas.formats.genotypes import write_plink1
@@ -27,6 +28,7 @@ from mrfgwas.simulation.figures import draw_faces
 log = logging.getLogger(__name__)
 
 _SAMPLE = "sample"
+_NAME_BYTES = 60
 _FILESET = ("bed", "bim", "fam")
 _OTHER_OUTPUTS = (
     *("pheno.tsv", "truth.tsv", "features.tsv"),
@@ -57,6 +59,7 @@ def write_cohort(
         raise InputError(f"{design.n_true} true features need more --features, or lower --planted.")
     if face is not None and design.n_traits > len(face.names):
         raise InputError(f"the shape model has only {len(face.names)} PCs. Lower --traits.")
+    _check_size(design)
     deviations = tuple(np.sqrt(face.variances).tolist()) if face else ()
     design = replace(design, pc_deviations=deviations)
     mechanism = draw_mechanism(design, seed)
@@ -96,6 +99,18 @@ def _outputs(prefix: Path, design: Design) -> tuple[str, ...]:
     if design.genotypes:
         raise InputError("this would replace genotypes that are not simulated. Change --out.", real)
     return _OTHER_OUTPUTS
+
+
+def _check_size(design: Design) -> None:
+    """Refuse a cohort whose values and names alone would not fit."""
+    features = design.n_features // 4 if design.genotypes else 8 * design.n_features
+    names = _NAME_BYTES * (design.n_samples + design.n_features + design.n_traits)
+    needed = (design.n_samples * (features + 8 * design.n_traits) + names) // MIB
+    if needed > (budget := resolve_budget(1, None)).memory_mib:
+        raise InputError(
+            f"this cohort needs over {needed:,} MiB of memory, but there are {budget.memory_mib:,} "
+            f"({budget.memory_origin}). Use fewer --samples, --features or --traits."
+        )
 
 
 def _truth(variants: pd.DataFrame, mechanism: Mechanism, traits: list[str]) -> pd.DataFrame:

@@ -90,11 +90,20 @@ def test_one_pool_takes_the_whole_allocation_and_blas_adds_no_threads(monkeypatc
         assert {library["num_threads"] for library in threadpool_info()} == {1}
 
 
-def test_affinity_and_ulimit_count(monkeypatch):
+def test_affinity_counts(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {4, 5})
-    monkeypatch.setattr(resource, "getrlimit", lambda _: (900 * MIB, resource.RLIM_INFINITY))
-    assert resolve_budget(None, None) == Budget(2, "CPU affinity", 900, "ulimit -v")
+    assert resolve_budget(None, 900) == Budget(2, "CPU affinity", 900, "--memory")
+
+
+def test_a_limit_on_address_space_counts_what_is_only_reserved(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (2000 * MIB, resource.RLIM_INFINITY))
+    used = SimpleNamespace(vms=500 * MIB, rss=200 * MIB)
+    monkeypatch.setattr(budget.psutil.Process, "memory_info", lambda _: used)
+    one, chosen, many = (resolve_budget(threads, None) for threads in (1, None, 64))
+    assert one.memory_mib == 1700 and "ulimit -v of 2,000 MiB" in one.memory_origin
+    assert 1 < chosen.threads < 64 and chosen.threads_origin == "ulimit -v"
+    assert many.memory_mib < 1000 < chosen.memory_mib < one.memory_mib
 
 
 def test_a_limit_on_any_enclosing_cgroup_applies(large_node):

@@ -7,7 +7,7 @@ import pytest
 
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import Budget
-from mrfgwas.execution.estimate import Workload, estimate, format_duration
+from mrfgwas.execution.estimate import Workload, check_workload, estimate, format_duration
 from mrfgwas.pipeline.resources import watch_memory
 from mrfgwas.settings import Settings
 
@@ -53,6 +53,20 @@ def test_a_job_too_small_for_any_variant_is_refused_at_once():
 def test_more_work_takes_longer(change):
     more = SETTINGS.model_copy(update=change)
     assert estimate(IMPUTED, more, 2).seconds > estimate(IMPUTED, SETTINGS, 2).seconds
+
+
+def test_tasks_that_are_not_listed_count_in_full():
+    few, many = (Settings(bfile="cohort", permutations=n) for n in (10, 10**6 + 10))
+    none, few, many = (estimate(IMPUTED, settings, 2) for settings in (SETTINGS, few, many))
+    assert many.n_tasks - few.n_tasks == 2 * 10**6
+    each = (few.task_seconds - none.task_seconds) / 10
+    assert many.task_seconds - few.task_seconds == pytest.approx(10**6 * each)
+
+
+def test_a_large_cohort_is_told_to_use_fewer_variants():
+    with pytest.raises(InputError, match="use fewer variants") as refusal:
+        check_workload(IMPUTED, SETTINGS, Budget(2, "--threads", 4096, "cgroup"))
+    assert "--trees" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("command", ["run", "plan"])

@@ -43,6 +43,22 @@ def test_the_users_options_overrule_the_estimate(slurm, tmp_path, options, expec
     assert slurm.ask("squeue", "-ho", "%C %m %l", "-j", ids["only"]).strip() == expected
 
 
+@pytest.mark.parametrize(
+    ("limit", "options", "warns"),
+    [("15", "", True), ("20", "", False), ("23:00:00", "-t 1-0", True), ("1-0", "-t 90", False)],
+)
+def test_a_job_too_long_for_its_partition_gets_a_warning(
+    slurm, tmp_path, caplog, limit, options, warns
+):
+    slurm.ask("scontrol", "update", "PartitionName=main", f"MaxTime={limit}")
+    try:
+        ids = submit(tmp_path, [job("first", "true", array_size=2)], "--hold", options)
+    finally:
+        slurm.ask("scontrol", "update", "PartitionName=main", "MaxTime=UNLIMITED")
+    assert ("partition main allows" in caplog.text) == warns
+    assert (f"scancel {ids['first']}" in caplog.text) == warns
+
+
 def test_a_failed_job_ends_the_chain(slurm, tmp_path):
     ids = submit(tmp_path, [job("first", "false"), job("second", "true")])
     slurm.wait()

@@ -31,7 +31,9 @@ X = 99  # its contig's code; an autosome has its number
 class RealCohort:
     """Evenly spaced samples, and every `step`th of the variants that pruning keeps."""
 
-    def __init__(self, name: str, n_samples: int = 1000, step: int = 1, chromosomes: str = "") -> None:
+    def __init__(
+        self, name: str, n_samples: int = 1000, step: int = 1, chromosomes: str = ""
+    ) -> None:
         settings = Settings(bfile=SHARED_DATA / FILESETS[name], chr=chromosomes or ())
         source, dropped = open_genotypes(settings), []
         samples = kinship.evenly(np.ones(len(source.samples), bool), n_samples)
@@ -60,7 +62,9 @@ class RealCohort:
     def pcs(self) -> Floats:
         return principal_components(self.genome.genotypes, 10, seed=1)
 
-    def polygenic(self, heritability: Floats, rng: np.random.Generator, causal: Flags | None = None) -> Floats:
+    def polygenic(
+        self, heritability: Floats, rng: np.random.Generator, causal: Flags | None = None
+    ) -> Floats:
         """Traits with these heritabilities along random directions, by default from odd contigs."""
         genotypes = self.genome.genotypes.take_variants(self.is_odd if causal is None else causal)
         effects = rng.normal(size=(genotypes.n_variants, len(heritability)))
@@ -69,7 +73,9 @@ class RealCohort:
         traits += rng.normal(size=traits.shape) * np.sqrt(1 - heritability)
         return traits @ np.linalg.qr(rng.normal(size=(len(heritability),) * 2)).Q
 
-    def dataset(self, traits: Floats, rng: np.random.Generator, covariates: Floats | None = None) -> Dataset:
+    def dataset(
+        self, traits: Floats, rng: np.random.Generator, covariates: Floats | None = None
+    ) -> Dataset:
         """The sex is not stated, so where there is an X it has to be inferred."""
         forced, seed = np.zeros(len(self.is_odd), bool), int(rng.integers(2**31))
         on_x = {"X": X} if X in self.genome.contig else {}

@@ -15,8 +15,10 @@ import numpy as np
 from benchmarks.calibration import false_calls, highest_by_chance
 from benchmarks.harness import print_table
 from benchmarks.real import RealCohort, X, dosages, kinship_reused, minor_frequency
-from mrfgwas.analysis.group import analyse
-from mrfgwas.analysis.steps import Dataset
+from mrfgwas.analysis.findings import Findings
+from mrfgwas.analysis.group import analyse, finish
+from mrfgwas.analysis.steps import Dataset, fit_model, prepare
+from mrfgwas.analysis.tasks import Workbench
 from mrfgwas.association.f_test import inflation_of
 from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.compute.parallel import use_threads
@@ -37,15 +39,39 @@ SPREAD = np.linspace(0.1, 0.7, 4)
 
 @cache
 def cohort(name: str) -> RealCohort:
-    return RealCohort(name, n_samples=1000 if name == "mice" else 600, step=1 if name == "mice" else 5)
+    return RealCohort(
+        name, n_samples=1000 if name == "mice" else 600, step=1 if name == "mice" else 5
+    )
 
 
 def null_result(dataset: Dataset, is_null: Flags, settings: Settings) -> tuple[bool, float]:
+    return _judged(analyse(dataset, settings), is_null)
+
+
+def _judged(found: Findings, is_null: Flags) -> tuple[bool, float]:
     """Whether there is a false call, and the inflation on the chromosomes without effects."""
-    found = analyse(dataset, settings)
     variants = found.variants[is_null]
     is_wrong = variants["SIGNIFICANT"].any() or found.pairs["SIGNIFICANT"].any()
     return is_wrong, inflation_of(variants["P_ADDITIVE"].to_numpy())
+
+
+def null_result_on_even(dataset: Dataset, is_even: Flags, settings: Settings) -> tuple[bool, float]:
+    """Fit the model to all chromosomes, and test the even ones alone.
+
+    That is stricter, since they then get all of the error rate. It also spares the search for the
+    hundreds of true signals that many heritable traits have.
+    """
+    related, even = fit_model(dataset, settings), only(dataset, is_even)
+    prepared = prepare(
+        even, settings, lambda step, _, __, run: related if step == "model" else run()
+    )
+    return _judged(finish(Workbench(prepared)), is_even[is_even])
+
+
+def only(dataset: Dataset, kept: Flags) -> Dataset:
+    genome = dataset.genome
+    rest = Genome(genome.genotypes.take_variants(kept), genome.contig[kept], genome.position[kept])
+    return replace(dataset, genome=rest, forced=dataset.forced[kept])
 
 
 def mostly_zeros(real: RealCohort, rng: Rng) -> Floats:
@@ -88,9 +114,7 @@ def with_hidden_snp(real: RealCohort, share: float, rng: Rng) -> Dataset:
     traits = rng.normal(size=(real.n_samples, 4))
     traits[:, 0] += dosage / dosage.std() * np.sqrt(share / (1 - share))
     seen = squared_correlations(genome.genotypes, row, np.arange(len(genome.contig))) < 0.8
-    rest = Genome(genome.genotypes.take_variants(seen), genome.contig[seen], genome.position[seen])
-    dataset = real.dataset(traits, rng)
-    return replace(dataset, genome=rest, forced=dataset.forced[seen])
+    return only(real.dataset(traits, rng), seen)
 
 
 def _streams(n_cohorts: int, *name: object) -> Iterator[Rng]:
@@ -104,7 +128,7 @@ def _polygenic_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]
             for label, of in HERITABILITIES.items():
                 streams = _streams(n_cohorts, name, n_traits, label)
                 datasets = (real.dataset(real.polygenic(of(n_traits), rng), rng) for rng in streams)
-                results = [null_result(each, ~real.is_odd, settings) for each in datasets]
+                results = [null_result_on_even(each, ~real.is_odd, settings) for each in datasets]
                 yield [name, n_traits, label, *np.mean(results, axis=0)]
 
 
@@ -113,7 +137,10 @@ def _pc_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
     for name in ("mice", "rice"):
         real, streams = cohort(name), _streams(n_cohorts, name, 4, "0.4")
         datasets = (real.dataset(real.polygenic(np.full(4, 0.4), r), r, real.pcs) for r in streams)
-        yield [name, *np.mean([null_result(each, ~real.is_odd, plain) for each in datasets], axis=0)]
+        yield [
+            name,
+            *np.mean([null_result(each, ~real.is_odd, plain) for each in datasets], axis=0),
+        ]
 
 
 def _hard_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
@@ -127,7 +154,10 @@ def _hard_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
 def _hidden_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
     for share in (1 / 3, 0.1):
         datasets = (with_hidden_snp(cohort("mice"), share, r) for r in _streams(n_cohorts, share))
-        yield [share, np.mean([analyse(each, settings).pairs["SIGNIFICANT"].any() for each in datasets])]
+        yield [
+            share,
+            np.mean([analyse(each, settings).pairs["SIGNIFICANT"].any() for each in datasets]),
+        ]
 
 
 def _pvim_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
@@ -136,7 +166,10 @@ def _pvim_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
     scaled = settings.model_copy(update={"trees": 10, "hubs": 0, "permutations": 19})
     everywhere = np.ones(len(real.is_odd), bool)
     for mode in ("auto", "off"):
-        streams, chosen = _streams(n_cohorts, "pvim"), scaled.model_copy(update={"mixed_model": mode})
+        streams, chosen = (
+            _streams(n_cohorts, "pvim"),
+            scaled.model_copy(update={"mixed_model": mode}),
+        )
         datasets = (real.dataset(real.polygenic(SPREAD, rng, everywhere), rng) for rng in streams)
         yield [mode, np.mean([false_calls(each, chosen)[1] for each in datasets])]
 

@@ -1,6 +1,8 @@
 """A group's signals as they are reported, each with its credible set."""
 
 import json
+import logging
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,14 +22,16 @@ from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, multiply
 from mrfgwas.inference.family import PVIM_SHARE, Multipliers
 from mrfgwas.inference.signals import (
+    MOST_ON_CONTIG,
     Lead,
     SignalSearch,
     credible_set,
-    given_leads,
     inclusion_probabilities,
     linked_to,
 )
 from mrfgwas.traits.adjust import regress_out
+
+log = logging.getLogger(__name__)
 
 # In place of a genetic model: significant only in a pair, or only by its PVIM.
 IN_PAIR, BY_PVIM = "interaction", "forest"
@@ -78,6 +82,11 @@ def describe_signals(
             _by_pvim(bench, lead, variants) if pair is None else _in_pair(bench, search, lead, pair)
         )
 
+    if MOST_ON_CONTIG in Counter(lead.contig for lead in scanned.leads).values():
+        log.warning(
+            f"The search for signals stopped at {MOST_ON_CONTIG} on a chromosome. It may hold more"
+        )
+
     rows, members, regions = [], [], []
     for place, (row, region) in enumerate(described):
         chosen = credible_set(region.pip)
@@ -102,23 +111,29 @@ def _settled(
     search: SignalSearch, leads: list[Lead]
 ) -> tuple[list[Lead], list[tuple[dict[str, Any], Region]]]:
     """Drop the weakest lead until each is significant given all the others; the strongest first."""
+    described: dict[Lead, tuple[dict[str, Any], Region]] = {}
+    doubtful = leads
     while True:
-        described = list(thread_map(partial(_with_own_effect, search, leads=leads), leads))
-        p_fwer = np.nan_to_num([row["P_FWER"] for row, _ in described], nan=np.inf)
-        order = np.argsort(p_fwer, kind="stable")
-        if not leads or p_fwer[order[-1]] <= search.alpha:
-            return [leads[place] for place in order], [described[place] for place in order]
-        leads = [lead for place, lead in enumerate(leads) if place != order[-1]]
+        describe = partial(_with_own_effect, search, leads=leads)
+        described.update(zip(doubtful, thread_map(describe, doubtful), strict=True))
+        p_fwer = {lead: np.nan_to_num(described[lead][0]["P_FWER"], nan=np.inf) for lead in leads}
+        leads = sorted(leads, key=p_fwer.__getitem__)
+        if failing := [lead for lead in leads if p_fwer[lead] > search.alpha]:
+            leads, doubtful = leads[:-1], failing[:-1]
+        elif len(doubtful) < len(leads):
+            doubtful = leads
+        else:
+            return leads, [described[lead] for lead in leads]
 
 
 def _with_own_effect(
     search: SignalSearch, lead: Lead, leads: list[Lead]
 ) -> tuple[dict[str, Any], Region]:
     alone, variants = (
-        search.background.model_for(lead.contig),
+        search.scanner(lead.contig, []).model,
         search.region(lead.contig, lead.position),
     )
-    base = given_leads(alone, [other for other in leads if other.contig != lead.contig])
+    base = search.scanner(lead.contig, [other for other in leads if other.contig != lead.contig])
     here = [other for other in leads if other.contig == lead.contig and other is not lead]
     evidence = search.weigh(variants, base, here)
     given = evidence.model

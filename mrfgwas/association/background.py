@@ -42,8 +42,8 @@ class Background:
     def model_for(self, contig: int) -> NullModel:
         return self.model(self.kinship.fold_of.get(contig, 0))
 
-    def scanner(self, model: NullModel) -> Scanner:
-        return Scanner(model, self.typical)
+    def scanner(self, contig: int) -> Scanner:
+        return Scanner(self.model_for(contig), self.typical)
 
     def in_trait_units(self, by_direction: Floats) -> Floats:
         """Turn values of the directions (..., n_directions) into values of the adjusted traits."""

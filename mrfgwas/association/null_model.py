@@ -99,8 +99,9 @@ class NullModel:
     @cached_property
     def ancestry(self) -> Floats:
         """The leading eigenvectors of the relationships: (n_samples, few)."""
-        n_axes = min(N_ANCESTRY_AXES, self.dof // 10) * self.spectrum.is_dense
-        return self.spectrum.unrotate(np.eye(len(self.rows), n_axes))
+        if not self.spectrum.is_dense:
+            return np.empty((len(self.basis), 0))
+        return self.spectrum.vectors[: min(N_ANCESTRY_AXES, len(self.rows) // 10)].T.astype(float)
 
     @cached_property
     def strata(self) -> Floats:

@@ -17,7 +17,7 @@ from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes import kinship
 from mrfgwas.genotypes.components import leading_eigenpairs
-from mrfgwas.genotypes.genome import Genome
+from mrfgwas.genotypes.genome import UNPLACED, Genome
 from mrfgwas.genotypes.kinship import Kinship, Spectrum, evenly
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.traits.adjust import AdjustedTraits, extend_basis
@@ -52,9 +52,10 @@ def model_relatedness(
 ) -> Relatedness:
     """`mode` is the value of --mixed-model."""
     genotypes, contig = genome.genotypes, genome.contig
-    usable = (
-        autosomal if np.count_nonzero(autosomal) >= FEWEST_VARIANTS else np.ones_like(autosomal)
-    )
+    # An unplaced variant could not be left out with its chromosome.
+    choices = autosomal & (contig != UNPLACED), autosomal
+    enough = (flags for flags in choices if flags.sum() >= min(FEWEST_VARIANTS, len(flags) / 2))
+    usable = next(enough, np.ones_like(autosomal))
     plain = Background.unrelated(traits)
     structure = Structure.probe(genotypes, contig, usable, traits.basis)
     is_wanted, reason = _decide(genotypes, usable, plain, structure.excess, mode)

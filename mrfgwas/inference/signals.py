@@ -5,7 +5,7 @@ lead is then the best of all variants around that one, pruned or not.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import special
 from mrfgwas.association.background import Background
 from mrfgwas.association.codings import CODINGS, class_shares, coded, main_effects
 from mrfgwas.association.null_model import Fit, NullModel
-from mrfgwas.association.scanner import BLOCK
+from mrfgwas.association.scanner import BLOCK, Scanner
 from mrfgwas.association.single import Associations
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
 from mrfgwas.compute.parallel import spans, thread_map
@@ -24,19 +24,21 @@ from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.inference.family import Multipliers
 
 COVERAGE = 0.95
-MOST_ELSEWHERE = 40  # of other contigs' signals, the strongest that a test is given
+MOST_ON_CONTIG = 20
+MOST_ELSEWHERE = 30  # of other contigs' signals, the strongest that a test is given
 
 _PRIOR_SIZES = np.array([2.0, 8, 32, 128])  # an effect's prior variance over that of its estimate
 _ORDERED_P = 1e-280  # smaller corrected p-values have lost their order, which r2 then gives
 _SUGGESTIVE = 1e-4
-_MOST_STEPS = 50  # on one contig
-_MOST_PASSES = 3  # in which the leads are chosen again
+_NEAR_THE_TOP = 0.7  # of the best estimated r2; a weaker variant is far outside any credible set
+_MOST_PASSES = 2  # in which leads are chosen again
+_MOST_NEIGHBOURS = 3  # the leads most in LD with a new one, which it may move
 _FEWEST_DOF_SPARE = 8
 _HELD_UP = 0.8  # a guard that leaves this share of r2 differs from the F test by noise alone
 _SECOND_CODING = 100  # the p-value by which a lead's other coding may lose, and still be preferred
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lead:
     number: int  # as in `Stretch`
     row: int  # the kept variant that stands for it
@@ -114,9 +116,10 @@ class SignalSearch:
     reach_kb: float
     multipliers: Multipliers
     alpha: float
+    _scanners: dict[int, Scanner] = field(default_factory=dict)
 
     def run(self, start: Sequence[Lead] = ()) -> list[Lead]:
-        """Go once over the contigs, adding to the leads in `start` or dropping from them."""
+        """Search each contig alone; or, from a `start`, again and given the leads on the others."""
         p_fwer = np.fmin(
             self.tests.p_additive * self.multipliers.additive,
             self.tests.p_nonadditive * self.multipliers.nonadditive,
@@ -130,22 +133,33 @@ class SignalSearch:
             elsewhere = [lead for lead in leads if lead.contig != contig]
             here = [lead for lead in leads if lead.contig == contig]
             candidates = self._candidates(contig, hits[self.genome.contig[hits] == contig])
-            base = given_leads(self.background.model_for(contig), elsewhere)
+            base = self.scanner(contig, elsewhere if start else [])
             leads = elsewhere + self._steps(base, candidates, here)
         return sorted(leads, key=lambda lead: lead.p_fwer)
+
+    def scanner(self, contig: int, elsewhere: Sequence[Lead]) -> Scanner:
+        if contig not in self._scanners:
+            self._scanners[contig] = self.background.scanner(contig)
+        alone = self._scanners[contig]
+        return alone.under(given_leads(alone.model, elsewhere))
 
     def region(self, contig: int, position: int) -> Stretch:
         if contig != UNPLACED:
             return self.genome.around(contig, position, self.reach_kb)
         return self.genome.kept(np.flatnonzero(self.genome.contig == UNPLACED))
 
-    def weigh(self, variants: Stretch, base: NullModel, others: Sequence[Lead]) -> Evidence:
+    def weigh(self, variants: Stretch, base: Scanner, others: Sequence[Lead]) -> Evidence:
         """Test variants of one contig, given `others` on it; `base` is given those elsewhere."""
-        scanner = self.background.scanner(given_leads(base, others, most=len(others)))
+        scanner = base.under(given_leads(base.model, others, most=len(others)))
         genotypes, p_value = variants.genotypes, scanner.model.p_value
         blocks = (genotypes.take_variants(rows) for rows in spans(genotypes.n_variants, BLOCK))
         by_model = zip(*thread_map(scanner.by_model, blocks), strict=True)
         fits = [Fit(*map(np.concatenate, zip(*parts, strict=True))) for parts in by_model]
+        top = np.fmax.reduce([fit.r2 for fit in fits], axis=None)
+        exact_from = _NEAR_THE_TOP * max(top, scanner.r2_at(self.alpha / self.multipliers.additive))
+        is_exact = np.stack([fit.r2 >= exact_from for fit in fits])
+        for values, fit, flags in zip(CODINGS, fits, is_exact, strict=True):
+            scanner.refine(genotypes, values, fit, np.flatnonzero(flags))
         r2 = np.stack([fit.r2 for fit in fits])
         # Where few variants have three classes, as in inbred lines, those few are corrected less.
         # That holds for a contig's first signal, but must not choose a lead or add a second.
@@ -162,6 +176,8 @@ class SignalSearch:
                 break
             if p[index] * multipliers[entry] > self.alpha:
                 continue
+            if not is_exact[entry]:
+                scanner.refine(genotypes, CODINGS[model], fits[model], np.array([place]))
             guarded = scanner.guarded_r2(genotypes, place, CODINGS[model], fits[model])
             p_fwer = float(p_value(guarded) * multipliers[entry])
             if guarded < _HELD_UP * r2[entry]:
@@ -187,46 +203,49 @@ class SignalSearch:
         p = np.fmin(self.tests.p_additive[rows], self.tests.p_nonadditive[rows])
         return self.genome.kept(rows[near | (p < _SUGGESTIVE)])
 
-    def _steps(self, base: NullModel, candidates: Stretch, leads: list[Lead]) -> list[Lead]:
-        def chosen_again(leads: list[Lead]) -> list[Lead]:
-            kept: list[Lead] = []
-            for place, lead in enumerate(leads):
-                if new := self._best_near(lead.row, lead.position, base, kept + leads[place + 1 :]):
-                    kept.append(replace(new, needs_both=lead.needs_both))
-            return kept
-
-        is_settled = not leads
-        for _ in range(_MOST_STEPS):
-            for _ in range(0 if is_settled else _MOST_PASSES):
-                before, leads = leads, chosen_again(leads)
-                if _choices(before) == _choices(leads) or len(leads) < 2:
-                    break
-            spare = base.dof - base.n_directions - 2 * len(leads) - 2
-            if not len(candidates.number) or (leads and spare < _FEWEST_DOF_SPARE):
+    def _steps(self, base: Scanner, candidates: Stretch, leads: list[Lead]) -> list[Lead]:
+        leads = self._chosen_again(base, leads, leads)
+        for _ in range(2 * MOST_ON_CONTIG):
+            spare = base.model.dof - base.model.n_directions - 2 * len(leads) - 2
+            is_full = len(leads) == MOST_ON_CONTIG or (leads and spare < _FEWEST_DOF_SPARE)
+            if is_full or not len(candidates.number):
                 break
             grown = self._grown(leads, self.weigh(candidates, base, leads), base)
             if _choices(grown) == _choices(leads):
                 break
-            leads, is_settled = grown, len(grown) == 1
+            is_new, leads = len(grown) > max(len(leads), 1), grown
+            for _ in range(_MOST_PASSES * is_new):
+                before, leads = leads, self._chosen_again(base, leads, _with_neighbours(leads))
+                if _choices(before) == _choices(leads) or len(leads) < 2:
+                    break
         return leads
 
-    def _grown(self, leads: list[Lead], evidence: Evidence, base: NullModel) -> list[Lead]:
+    def _chosen_again(self, base: Scanner, leads: list[Lead], moving: list[Lead]) -> list[Lead]:
+        """Each of `moving` gives way to the best variant near it given the others, or goes."""
+        kept: list[Lead] = []
+        for place, lead in enumerate(leads):
+            if lead not in moving:
+                kept.append(lead)
+            elif new := self._best_near(lead.row, lead.position, base, kept + leads[place + 1 :]):
+                kept.append(replace(new, needs_both=lead.needs_both))
+        return kept
+
+    def _grown(self, leads: list[Lead], evidence: Evidence, base: Scanner) -> list[Lead]:
         """Give a lead its second coding if that explains the new evidence; or else add a lead."""
         if evidence.best is None:
             return leads
         model = evidence.model
         limit = _SECOND_CODING * model.p_value(evidence.r2[evidence.best])
-        for place, lead in enumerate(leads):
-            p = np.fmin.reduce(model.p_value(model.test(main_effects(lead.calls)).r2))
-            if p <= limit and not lead.needs_both:
-                return [*leads[:place], replace(lead, needs_both=True), *leads[place + 1 :]]
+        if leads:
+            r2 = model.test(np.hstack([main_effects(lead.calls) for lead in leads])).r2
+            place = int(np.nan_to_num(r2).argmax())
+            if model.p_value(r2[place]) <= limit and not (lead := leads[place // 2]).needs_both:
+                return [replace(s, needs_both=True) if s is lead else s for s in leads]
         row = int(evidence.variants.number[evidence.best[1]])
         new = self._best_near(row, int(self.genome.position[row]), base, leads)
         return [*leads, new] if new else leads
 
-    def _best_near(
-        self, row: int, position: int, base: NullModel, others: list[Lead]
-    ) -> Lead | None:
+    def _best_near(self, row: int, position: int, base: Scanner, others: list[Lead]) -> Lead | None:
         contig = int(self.genome.contig[row])
         evidence = self.weigh(self.region(contig, position), base, others)
         if evidence.best is None:
@@ -263,6 +282,13 @@ def signal_of(
     allowed = (r2 >= least_r2) & (together | across_contigs)
     fit = np.where(stands_for, 4 + r2, np.where(allowed, r2 + 2 * together, -1))
     return np.where(fit.max(axis=0) >= 0, fit.argmax(axis=0), -1)
+
+
+def _with_neighbours(leads: list[Lead]) -> list[Lead]:
+    """The last lead, and those most in LD with it."""
+    calls = PackedGenotypes.from_calls(np.array([lead.calls for lead in leads]))
+    order = np.argsort(-linked_to(leads[-1].calls, calls), kind="stable")
+    return [leads[place] for place in order[: 1 + _MOST_NEIGHBOURS]]
 
 
 def _choices(leads: Sequence[Lead]) -> list[tuple[int, int, bool]]:

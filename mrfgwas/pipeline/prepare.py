@@ -91,7 +91,7 @@ def adjusted_group(
         forced = variants["FORCED"].to_numpy(bool)
         present = {name: code for name, code in non_autosomes.items() if code in contig}
         return TraitsAndSites(
-            adjusted, cohort.sex[rows], contig, position, forced, contig_of, present
+            adjusted, quality.sex[rows], contig, position, forced, contig_of, present
         )
 
     tables = [(list(table), table.to_numpy(float)) for table in (traits, covariates)]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrfgwas.cohort.join import Cohort
-from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.execution.store import Store, make_key
 from mrfgwas.pipeline.inputs import VARIANT_LISTS, Inputs
 from mrfgwas.pipeline.journal import Journal
@@ -60,6 +60,7 @@ class Quality:
     excluded_key: str  # the bytes of the gzipped table of dropped variants
     uncertain_calls: int
     filters: dict[str, float | None]  # the imputation filters; None for one that did not apply
+    sex: Ints  # of the analysed samples, from the tables, the files or the ploidy of X
     contigs: dict[str, str]  # what each CHROM stands for in this species
 
     @property
@@ -128,7 +129,8 @@ def filter_variants(
             contigs |= {written: inputs.source.contig(written) for written in names}
         shared = next(iter(results.values()))  # the groups differ only in the last filters
         applied = _filters_applied(inputs, shared.counts["info"], shared.uncertain_calls)
-        return Quality(groups, excluded_key, shared.uncertain_calls, applied, contigs)
+        sex = inputs.source.sex(cohort.sample_index)
+        return Quality(groups, excluded_key, shared.uncertain_calls, applied, sex, contigs)
 
     def is_whole(saved: Quality) -> bool:
         return all(map(store.has, saved.keys))

@@ -168,21 +168,3 @@ def read_numbers(text: Bytes, starts: Ints, ends: Ints, out: Floats) -> None:
     for line in range(len(starts)):
         value, end = read_number(bare(text), starts[line])
         out[line] = value if end == ends[line] else np.nan
-
-
-@kernel
-def read_keyed_numbers(text: Bytes, starts: Ints, ends: Ints, key: Bytes, out: Floats) -> None:
-    """The first number of `key` in fields such as AF=0.1;R2=0.7, or NaN. `key` ends with "="."""
-    for line in range(len(starts)):
-        at, value = starts[line], np.nan
-        while at < ends[line]:
-            matched = 0
-            while matched < len(key) and byte_at(text, at + matched) == key[matched]:
-                matched += 1
-            if matched == len(key):
-                value, _ = read_number(text, at + matched)
-                break
-            while at < ends[line] and byte_at(text, at) != SEMICOLON:
-                at += 1
-            at += 1
-        out[line] = value

@@ -175,7 +175,7 @@ def test_unplaced_variants_are_analysed_unpruned_and_without_a_gene(rank, tmp_pa
     ]
     calls = np.vstack([CALLS[:27], CALLS[[28, 28, 28]]])
     options = write_calls("bed", tmp_path / "a", calls, sites=sites)
-    table = rank(options, CALLS[28] % MISSING, "--genes", "GRCh37", "--mixed-model", "off")
+    table = rank(options, CALLS[28] % MISSING, "--genes", "GRCh37")
     assert set(table.ID[:3]) == set(table.ID[table.GENE.isna()]) == {"a", "b", "c"}
     assert "no chromosome or position, not pruned: 3" in (tmp_path / "run.log").read_text()
 

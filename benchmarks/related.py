@@ -1,7 +1,7 @@
 """False calls on real, related genotypes: python -m benchmarks.related
 
-Every variant of the odd chromosomes has a small effect, so any call on another one is false, and
-so is any pair. The forest is scaled down, since SIGNIFICANT hardly depends on it.
+Every variant of the odd chromosomes has a small effect, so any call on another one is false.
+ The forest is scaled down, since SIGNIFICANT hardly depends on it.
 """
 
 import argparse
@@ -15,11 +15,9 @@ import numpy as np
 from benchmarks.calibration import false_calls, highest_by_chance
 from benchmarks.harness import print_table
 from benchmarks.real import RealCohort, X, dosages, kinship_reused, minor_frequency
-from mrfgwas.analysis.findings import Findings
 from mrfgwas.analysis.group import analyse, finish
 from mrfgwas.analysis.steps import Dataset, fit_model, prepare
 from mrfgwas.analysis.tasks import Workbench
-from mrfgwas.association.f_test import inflation_of
 from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.compute.seeds import random_stream
@@ -29,11 +27,12 @@ from mrfgwas.settings import Settings
 
 Rng = np.random.Generator
 
-SETTINGS = Settings(prescreen="none", trees=2, mtry=0.1, pair_scan="none")
+SETTINGS = Settings(prescreen="none", trees=1, rounds=2, mtry=0.1, pair_scan="none")
 HERITABILITIES: dict[str, Callable[[int], Floats]] = {
     "0.4": lambda n_traits: np.full(n_traits, 0.4),
     "0 and 0.85": lambda n_traits: np.arange(n_traits) % 2 * 0.85,
 }
+SEED = 2  # other seeds served while the method was chosen
 SPREAD = np.linspace(0.1, 0.7, 4)
 
 
@@ -45,27 +44,18 @@ def cohort(name: str) -> RealCohort:
 
 
 def null_result(dataset: Dataset, is_null: Flags, settings: Settings) -> tuple[bool, float]:
-    return _judged(analyse(dataset, settings), is_null)
+    """Whether there is a false call, and the inflation.
 
-
-def _judged(found: Findings, is_null: Flags) -> tuple[bool, float]:
-    """Whether there is a false call, and the inflation on the chromosomes without effects."""
-    variants = found.variants[is_null]
-    is_wrong = variants["SIGNIFICANT"].any() or found.pairs["SIGNIFICANT"].any()
-    return is_wrong, inflation_of(variants["P_ADDITIVE"].to_numpy())
-
-
-def null_result_on_even(dataset: Dataset, is_even: Flags, settings: Settings) -> tuple[bool, float]:
-    """Fit the model to all chromosomes, and test the even ones alone.
-
-    That is stricter, since they then get all of the error rate. It also spares the search for the
-    hundreds of true signals that many heritable traits have.
+    The model is fitted to all chromosomes, and those without effects are tested alone. That is
+    stricter, since they then get all of the error rate. It also spares the search for the hundreds
+    of true signals that many heritable traits have.
     """
-    related, even = fit_model(dataset, settings), only(dataset, is_even)
+    related, tested = fit_model(dataset, settings), only(dataset, is_null)
     prepared = prepare(
-        even, settings, lambda step, _, __, run: related if step == "model" else run()
+        tested, settings, lambda step, _, __, run: related if step == "model" else run()
     )
-    return _judged(finish(Workbench(prepared)), is_even[is_even])
+    found = finish(Workbench(prepared))
+    return found.summary["significant"] > 0, found.summary["inflation"]
 
 
 def only(dataset: Dataset, kept: Flags) -> Dataset:
@@ -128,7 +118,7 @@ def _polygenic_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]
             for label, of in HERITABILITIES.items():
                 streams = _streams(n_cohorts, name, n_traits, label)
                 datasets = (real.dataset(real.polygenic(of(n_traits), rng), rng) for rng in streams)
-                results = [null_result_on_even(each, ~real.is_odd, settings) for each in datasets]
+                results = [null_result(each, ~real.is_odd, settings) for each in datasets]
                 yield [name, n_traits, label, *np.mean(results, axis=0)]
 
 
@@ -174,7 +164,6 @@ def _pvim_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
         yield [mode, np.mean([false_calls(each, chosen)[1] for each in datasets])]
 
 
-SEED = 2
 _ERRORS = ["Family-wise error", "Inflation"]
 _TABLES = {
     "polygenic": (["Genotypes", "Traits", "Heritability", *_ERRORS], _polygenic_rows),

@@ -19,14 +19,14 @@ class Background:
     kinship: Kinship
     directions: Floats  # (n_samples, n_directions): the combinations of traits that are tested
     heritability: Floats | None  # of each direction; None without a mixed model
-    typical: PackedGenotypes  # a few variants, by which a scanner estimates variances
+    typical: tuple[PackedGenotypes, ...]  # a few variants of each fold, for its scanner
     exact_below: float  # the estimated additive p-value below which the variance is exact
 
     @classmethod
     def unrelated(cls, traits: AdjustedTraits) -> Self:
         n_samples = len(traits.axes)
         nothing = PackedGenotypes.from_calls(np.empty((0, n_samples), np.uint8))
-        return cls(traits, Kinship.unrelated(n_samples), traits.axes, None, nothing, EXACT_BELOW)
+        return cls(traits, Kinship.unrelated(n_samples), traits.axes, None, (nothing,), EXACT_BELOW)
 
     @property
     def is_mixed(self) -> bool:
@@ -42,8 +42,8 @@ class Background:
     def model_for(self, contig: int) -> NullModel:
         return self.model(self.kinship.fold_of.get(contig, 0))
 
-    def scanner(self, contig: int) -> Scanner:
-        return Scanner(self.model_for(contig), self.typical)
+    def scanner(self, fold: int) -> Scanner:
+        return Scanner(self.model(fold), self.typical[fold], self.exact_below)
 
     def in_trait_units(self, by_direction: Floats) -> Floats:
         """Turn values of the directions (..., n_directions) into values of the adjusted traits."""

@@ -128,8 +128,14 @@ class NullModel:
         """Test each of `columns` (n_samples, n_columns), which must be centred."""
         adjusted = regress_out(self.basis, columns)
         testable = (adjusted**2).sum(axis=0) > LEAST_VARIANCE_LEFT * (columns**2).sum(axis=0)
-        variances = np.where(testable[:, None], self.variances(adjusted), np.nan)
-        return self.fit(adjusted.T @ self.scores, variances)
+        rotated = self.spectrum.rotate(adjusted)
+        variances = np.where(testable[:, None], self._variances(rotated), np.nan)
+        return self.fit(rotated.T @ (self.weights * self.rows), variances)
+
+    def trait_along(self, direction: Floats) -> Floats:
+        """`scores @ direction`, without working out all of them."""
+        rows = (self.weights * self.rows) @ direction
+        return regress_out(self.basis, self.spectrum.unrotate(rows[:, None])[:, 0])
 
     def fit(self, sums: Floats, variances: Floats) -> Fit:
         """From some columns' products with `scores`, and their `variances`."""
@@ -140,7 +146,9 @@ class NullModel:
 
     def variances(self, adjusted: Floats) -> Floats:
         """Of the products of `scores` with columns that are free of `basis`: a row for each."""
-        rotated = self.spectrum.rotate(adjusted)
+        return self._variances(self.spectrum.rotate(adjusted))
+
+    def _variances(self, rotated: Floats) -> Floats:
         squares = (rotated**2).T
         total = squares @ self.weights
         left = total - self._taken_by_given(rotated)

@@ -106,7 +106,7 @@ class PairModel:
         model, fixed = self._model, 1 - random
         known = np.hstack([model.gap_axes, main_effects(self._calls[fixed])])
         basis, _ = extend_basis(model.covariates, known)
-        best = model.scores @ self._fit.direction[product]
+        best = model.trait_along(self._fit.direction[product])
         # An effect of the random variant that rests on an outlier must stay in the traits: taken
         # out, it would carry the outlier's value to every sample of its class.
         trait = regress_out(basis, self._null.scores @ self._fit.direction[product])

@@ -72,12 +72,14 @@ def model_relatedness(
     fit = fit_directions(whole.rotate(traits.axes), whole.values)
     directions = traits.axes @ fit.loadings
     is_cheap = whole.is_dense and genotypes.n_samples**2 * len(contig) <= MOST_EXACT_WORK
+    folds = related.folds(contig)
+    by_fold = (folds == fold if fold in folds else usable for fold in range(len(related.spectra)))
     background = Background(
         traits=traits,
         kinship=related,
         directions=directions / np.linalg.norm(directions, axis=0),
         heritability=fit.heritability,
-        typical=genotypes.take_variants(evenly(usable, _TYPICAL)),
+        typical=tuple(genotypes.take_variants(evenly(flags, _TYPICAL)) for flags in by_fold),
         exact_below=1.0 if is_cheap else EXACT_BELOW,
     )
     misfit = structure.misfit(background.model())

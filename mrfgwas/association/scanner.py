@@ -29,7 +29,7 @@ class Scanner:
     def __init__(
         self, model: NullModel, typical: PackedGenotypes, exact_below: float = EXACT_BELOW
     ) -> None:
-        """`typical` holds a few variants from all over the genome."""
+        """`typical` holds a few of the variants that will be tested."""
         self._exact_below = exact_below
         self._use(model)
         if model.is_mixed:

@@ -65,7 +65,7 @@ def over_genome(
     with track(title, len(contig)) as advance:
         for fold in np.unique(folds).tolist():
             rows = np.flatnonzero(folds == fold)
-            scanner = Scanner(background.model(fold), background.typical, background.exact_below)
+            scanner = background.scanner(fold)
             blocks = (rows[span] for span in spans(len(rows), BLOCK))
             for done in thread_map(partial(test_rows, scanner), blocks):
                 advance(done)

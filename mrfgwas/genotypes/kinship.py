@@ -29,6 +29,7 @@ LARGEST_FAMILY = 2000
 
 _VALUES_AT_ONCE = 2**22
 _SAMPLES_AT_ONCE = 1024
+_FEW_COLUMNS = 5  # quicker one at a time, since BLAS first copies the matrix for a full product
 _LEAST_RELATIONSHIP = 0.05
 _LEAST_SCORE = 5.5  # standard deviations: by chance, one pair in 50 million
 _MOST_RELATIVES = 200  # of one sample within one block of others
@@ -63,10 +64,16 @@ class Spectrum:
         return isinstance(self.vectors, np.ndarray)
 
     def rotate(self, columns: Floats) -> Floats:
-        return np.asarray(self.vectors @ columns.astype(self.vectors.dtype), np.float64)
+        return self._times(self.vectors, columns)
 
     def unrotate(self, rows: Floats) -> Floats:
-        return np.asarray(self.vectors.T @ rows.astype(self.vectors.dtype), np.float64)
+        return self._times(self.vectors.T, rows)
+
+    def _times(self, matrix: Floats | sparse.sparray, columns: Floats) -> Floats:
+        columns = columns.astype(matrix.dtype)
+        if self.is_dense and 0 < columns.shape[1] <= _FEW_COLUMNS:
+            return np.array([matrix @ column.copy() for column in columns.T], np.float64).T
+        return np.asarray(matrix @ columns, np.float64)
 
 
 @dataclass(frozen=True)

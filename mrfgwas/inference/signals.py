@@ -139,7 +139,9 @@ class SignalSearch:
 
     def scanner(self, contig: int, elsewhere: Sequence[Lead]) -> Scanner:
         if contig not in self._scanners:
-            self._scanners[contig] = self.background.scanner(contig)
+            self._scanners[contig] = self.background.scanner(
+                self.background.kinship.fold_of.get(contig, 0)
+            )
         alone = self._scanners[contig]
         return alone.under(given_leads(alone.model, elsewhere))
 

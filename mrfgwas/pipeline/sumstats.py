@@ -122,4 +122,4 @@ class _Group:
 
     def _new_scanner(self, fold: int) -> Scanner:
         background = self._background
-        return Scanner(background.model(fold), background.typical, background.exact_below)
+        return background.scanner(fold)

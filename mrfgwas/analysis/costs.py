@@ -8,6 +8,8 @@ from math import ceil, log2, sqrt
 from typing import NamedTuple, Self
 
 from mrfgwas.analysis.steps import Prepared, keeps_all
+from mrfgwas.association.pair_scan import count_pairs, first_level, tile_side
+from mrfgwas.association.pair_scan_kernel import COLUMNS_AT_ONCE, PRODUCTS
 from mrfgwas.association.relatedness import MOST_EXACT_WORK
 from mrfgwas.forest.residuals import MOST_RESIDUALS
 from mrfgwas.genotypes import kinship
@@ -15,6 +17,8 @@ from mrfgwas.genotypes.matrix import row_bytes
 from mrfgwas.settings import Settings
 
 # CPU seconds.
+START_SECONDS = 2.5  # imports and kernels
+REPORT_SECONDS = 3.0  # the plots of one group
 _TEST_VARIANT = 2e-6  # its p-values
 _PRODUCT = 1.6e-11  # one call times one column
 _DENSE_PRODUCT = 3e-11  # one multiplication and addition in float32
@@ -26,6 +30,9 @@ _LEVEL = 3e-9  # the rest of a level, with its PVIM, while the traits fit in the
 _WHITEN = 3e-10  # a node under the paper's rule, for each cubed trait
 _SUBTRACT = 6e-9  # one residual, between two rounds
 _REWHITEN = 2e-10  # the same, for each trait
+_PAIR_SUM = 4.5e-12  # the pair scan's first pass, for each pair, sample and padded trait
+_PAIR_SCORE = 1.5e-9  # the same, for each pair and padded trait
+_PAIR_COLUMN = 3e-8  # its second pass, for each product and sample
 
 _PANEL = 16  # traits are padded to whole vectors
 _CLASS_COST = 64  # finding a sample's class costs a split as much as this many traits
@@ -86,6 +93,25 @@ class GroupCosts:
         return self.settings.trees * self.tree_seconds + selection
 
     @property
+    def pair_seconds(self) -> float:
+        n, width = self.n_samples, ceil((self.n_traits + 1) / COLUMNS_AT_ONCE) * COLUMNS_AT_ONCE
+        column = n * (_PAIR_COLUMN + self.is_dense * _DENSE_PRODUCT * n)
+        second = len(PRODUCTS) * first_level(self.n_variants) * column
+        return count_pairs(self.n_variants) * (width * (_PAIR_SUM * n + _PAIR_SCORE) + second)
+
+    @property
+    def scans_pairs(self) -> bool:
+        """Under `auto`, only if that costs no more than the rest of the run."""
+        settings = self.settings
+        if settings.pair_scan == "none" or self.n_variants < 2:
+            return False
+        rest = START_SECONDS + REPORT_SECONDS + self.preparation_seconds
+        rest += (
+            settings.trees * self.tree_seconds + settings.permutations * self.permutation_seconds
+        )
+        return settings.pair_scan == "all" or self.pair_seconds <= rest
+
+    @property
     def model_bytes(self) -> float:
         """What a mixed model keeps, in memory and on disk."""
         return self.is_dense * 4 * _CONTIGS * self.n_samples**2
@@ -144,7 +170,9 @@ class GroupCosts:
             forest += threads * 48 * max(_padded(self.n_traits), MOST_RESIDUALS / self.n_samples)
         # Each thread holds a kinship in a few forms; a large cohort has its profiles instead.
         fitting = 16 * threads * self.n_samples if self.is_dense else 5 * kinship.SEARCH_VARIANTS
-        stages = max(hubs, self.is_screened * lasso, forest, self.is_mixed * fitting)
+        # Each thread of the pair scan has a tile's calls as bytes, in five forms.
+        pairs = self.scans_pairs * 5 * threads * min(tile_side(self.n_samples), self.n_variants)
+        stages = max(hubs, pairs, self.is_screened * lasso, forest, self.is_mixed * fitting)
         return self.model_bytes + self.n_samples * (traits + stages)
 
     def result_bytes(self) -> float:

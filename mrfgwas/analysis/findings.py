@@ -11,7 +11,7 @@ import pandas as pd
 from mrfgwas.analysis.pairs import list_pairs
 from mrfgwas.analysis.signals import Signals, describe_signals
 from mrfgwas.analysis.steps import Prepared
-from mrfgwas.analysis.tasks import Grown, Merged, Permutation, TreeBatch, Workbench
+from mrfgwas.analysis.tasks import Grown, Merged, PairBatch, Permutation, TreeBatch, Workbench
 from mrfgwas.association.background import Background
 from mrfgwas.association.effects import trait_effects
 from mrfgwas.association.f_test import inflation_of
@@ -74,7 +74,7 @@ def conclude(bench: Workbench, merged: Merged) -> Findings:
         "selected": int(variants["SELECTED"].sum()),
         "significant": int(variants["SIGNIFICANT"].sum()),
         "signals": len(signals.leads),
-        "pairs_scanned": False,
+        "pairs_scanned": merged[PairBatch] is not None,
         **cut,
         **_inflation(prepared),
     }

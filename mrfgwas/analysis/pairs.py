@@ -5,8 +5,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from mrfgwas.analysis.tasks import Grown, Merged, TreeBatch, Workbench
-from mrfgwas.association.hubs import hub_weights
+from mrfgwas.analysis.tasks import Grown, Merged, PairBatch, TreeBatch, Workbench
 from mrfgwas.association.pairs import PairTests, pair_p_values
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.inference.family import Multipliers, join
@@ -18,7 +17,10 @@ def list_pairs(bench: Workbench, merged: Merged, multipliers: Multipliers) -> pd
     """The top pairs by interactive PVIM, and every significant one."""
     settings, grown = bench.prepared.settings, merged[TreeBatch]
     by_forest = _forest_pairs(bench, grown, max(settings.pairs, _FEWEST_TESTED))
-    known = _table(bench.prepared.scan.interactions.tested)
+    tests = [bench.prepared.scan.interactions.tested]
+    if scanned := merged[PairBatch]:
+        tests.append(scanned.tests)
+    known = _table(PairTests.concatenate(tests))
     new = _oriented(bench, by_forest)
     new = new[~_keys(new).isin(_keys(known))]
     genotypes, ends = bench.prepared.dataset.genotypes, new.to_numpy().T
@@ -28,7 +30,7 @@ def list_pairs(bench: Workbench, merged: Merged, multipliers: Multipliers) -> pd
     pairs["P_FWER"] = _family_wise_p(bench, pairs, multipliers)
     pairs["SIGNIFICANT"] = pairs["P_FWER"] <= settings.alpha
     pairs = pairs.sort_values("P_FWER", kind="stable")
-    pairs = pairs[~_keys(pairs).duplicated()]  # two hubs are each tested with the other
+    pairs = pairs[~_keys(pairs).duplicated()]  # a pair with a hub may be tested more than once
     pairs = pairs[pairs["SIGNIFICANT"] | _keys(pairs).isin(_keys(by_forest[: settings.pairs]))]
     pairs = _with_importance(pairs, grown, genotypes.n_variants)
     order = np.lexsort((pairs["P_INTERACTION"], -pairs["PVIM_INTERACTIVE"]))
@@ -47,31 +49,22 @@ def _keys(pairs: pd.DataFrame) -> pd.Index:
 
 def _forest_pairs(bench: Workbench, grown: Grown, most: int) -> pd.DataFrame:
     """The unlinked pairs of highest interactive PVIM."""
-    prepared, scores = bench.prepared, grown.sums.pair_scores
-    linkage = prepared.scan.linkage(prepared.dataset.genome, prepared.settings)
+    scores, linkage = grown.sums.pair_scores, bench.linkage
     ends = grown.rows[np.column_stack([scores.first, scores.second])][scores.interactive > 0]
     apart = (pair for pair in ends if not linkage.linked(pair[0], pair[1:]))
     chosen = np.array([*islice(apart, min(most, len(ends)))], np.int64).reshape(-1, 2)
     return pd.DataFrame(chosen, columns=["first", "second"])
 
 
-def _hub_weights(bench: Workbench) -> Floats:
-    hubs, weight = bench.prepared.scan.interactions.hubs, np.zeros(bench.size.n_variants)
-    weight[hubs] = hub_weights(len(hubs))
-    return weight
-
-
 def _oriented(bench: Workbench, pairs: pd.DataFrame) -> pd.DataFrame:
-    """Put a hub first, or else the variant with the stronger effect of its own."""
-    weight, ends = _hub_weights(bench), pairs.to_numpy()
-    strength = np.where(weight > 0, 1 + weight, np.nan_to_num(bench.prepared.scan.associations.r2))
+    strength, ends = bench.strength, pairs.to_numpy()
     swap = strength[ends[:, 0]] < strength[ends[:, 1]]
     return pd.DataFrame(np.where(swap[:, None], ends[:, ::-1], ends), columns=pairs.columns)
 
 
 def _family_wise_p(bench: Workbench, pairs: pd.DataFrame, multipliers: Multipliers) -> Floats:
     """A pair with a hub is one of the hub scan's tests; any pair is one of all possible pairs."""
-    p, weight = pairs["P_INTERACTION"].to_numpy(), _hub_weights(bench)[pairs["first"]]
+    p, weight = pairs["P_INTERACTION"].to_numpy(), bench.hub_weights[pairs["first"]]
     return join(p * multipliers.hub / np.where(weight > 0, weight, np.nan), p * multipliers.pair)
 
 

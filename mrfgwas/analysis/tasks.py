@@ -4,27 +4,50 @@ Each kind is one class. Its tasks' sizes are fixed, so that the order of sums, a
 bytes, never depend on how a run is spread.
 """
 
+import logging
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import numpy as np
+
 from mrfgwas.analysis.costs import GroupCosts, Size
-from mrfgwas.analysis.steps import Prepared
+from mrfgwas.analysis.steps import SCAN_SETTINGS, Prepared
 from mrfgwas.analysis.trees import FOREST_SETTINGS, GroupForest, forest_rows, null_importance
+from mrfgwas.association.hubs import hub_weights
 from mrfgwas.association.null_model import NullModel
-from mrfgwas.compute.arrays import Ints
+from mrfgwas.association.pair_scan import (
+    MOST_FULL_TESTS,
+    Candidates,
+    PairScanner,
+    count_pairs,
+    count_tiles,
+    join_candidates,
+)
+from mrfgwas.association.pairs import PairTests, has_room_for_pairs, pair_p_values
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import spans
 from mrfgwas.forest import ImportanceSums
+from mrfgwas.genotypes.linkage import Linkage
+from mrfgwas.inference.family import Multipliers, count_tests
 from mrfgwas.inference.null_importance import NullImportance
 from mrfgwas.settings import Settings
+
+log = logging.getLogger(__name__)
 
 # The merged results of the kinds that have been run.
 Merged: TypeAlias = Mapping[type["Task"], Any]
 
 _ROUNDS_PER_TASK = 100  # of all its trees together
+_TILES_PER_TASK = 32  # enough for as many threads
+_MOST_PAIR_TASKS = 1000
+_JOINING_ALPHA = (
+    0.05  # for pairs to join the forest; fixed, so that another --alpha reuses the trees
+)
 
 
 class Workbench:
@@ -38,6 +61,27 @@ class Workbench:
     @cached_property
     def pair_model(self) -> NullModel:
         return self.prepared.scan.pair_model(self.prepared.background)
+
+    @property
+    def linkage(self) -> Linkage:
+        return self.prepared.scan.linkage(self.prepared.dataset.genome, self.prepared.settings)
+
+    @cached_property
+    def hub_weights(self) -> Floats:
+        """For each variant; 0 for one that is no hub."""
+        hubs, weights = self.prepared.scan.interactions.hubs, np.zeros(self.size.n_variants)
+        weights[hubs] = hub_weights(len(hubs))
+        return weights
+
+    @cached_property
+    def strength(self) -> Floats:
+        """A pair is tested with a hub first, or else the variant with more effect of its own."""
+        own = np.nan_to_num(self.prepared.scan.associations.r2)
+        return np.where(self.hub_weights > 0, 1 + self.hub_weights, own)
+
+    @cached_property
+    def pair_scanner(self) -> PairScanner:
+        return PairScanner(self.linkage, self.pair_model, self.strength)
 
     def forest(self, added: tuple[int, ...]) -> GroupForest:
         with self._lock:
@@ -79,6 +123,79 @@ class Task(ABC):
     def merge(cls, bench: Workbench, tasks: Sequence[Self], results: Sequence[Any]) -> Any: ...
 
 
+class ScannedPairs(NamedTuple):
+    tests: PairTests
+    added: tuple[int, ...]  # variants of significant pairs that the pre-screen lacks
+
+
+@dataclass(frozen=True)
+class PairBatch(Task):
+    """Every `count`th tile of the pair scan, so that tasks cost about the same."""
+
+    stage, prefix, title = "pairs", "pairs", "Pairs"
+    settings, result_type = SCAN_SETTINGS, Candidates
+
+    number: int
+    count: int
+
+    @classmethod
+    def plan(cls, size: Size, settings: Settings, merged: Merged) -> list[Self]:
+        if not GroupCosts(size, settings).scans_pairs:
+            return []
+        n_tiles = count_tiles(size.n_samples, size.n_variants)
+        count = min(ceil(n_tiles / _TILES_PER_TASK), _MOST_PAIR_TASKS)
+        return [cls(number, count) for number in range(count)]
+
+    @property
+    def label(self) -> str:
+        return f"pairs, part {self.number + 1}"
+
+    def cpu_seconds(self, costs: GroupCosts) -> float:
+        return costs.pair_seconds / self.count
+
+    def run(self, bench: Workbench) -> Candidates:
+        if not has_room_for_pairs(bench.pair_model):
+            return join_candidates(bench.linkage, [])
+        n_tiles = count_tiles(bench.size.n_samples, bench.size.n_variants)
+        return bench.pair_scanner.scan(range(self.number, n_tiles, self.count))
+
+    @classmethod
+    def merge(
+        cls, bench: Workbench, tasks: Sequence[Self], results: Sequence[Any]
+    ) -> ScannedPairs | None:
+        """None if there was no scan. The full tests are made here, under one cap for all tasks."""
+        prepared, n_pairs = bench.prepared, count_pairs(bench.size.n_variants)
+        if not tasks:
+            if prepared.settings.pair_scan == "auto" and n_pairs:
+                minutes = GroupCosts(bench.size, prepared.settings).pair_seconds / 60
+                cost = (
+                    f"{minutes:.2g} CPU minutes"
+                    if minutes < 90
+                    else f"{minutes / 60:,.1f} CPU hours"
+                )
+                log.info(
+                    f"Not all {n_pairs:,} pairs of variants are tested, since that would take "
+                    f"about {cost}. --pair-scan all tests them"
+                )
+            return None
+        if not has_room_for_pairs(bench.pair_model):
+            log.info("There are too few samples for these traits to test any pair of variants")
+            return None
+        found = join_candidates(bench.linkage, list(results))
+        if found.is_capped:
+            log.warning(
+                f"More pairs stood out than the pair scan tests in full ({MOST_FULL_TESTS:,}), so "
+                "some significant pairs may not be listed. The best of each two regions were "
+                "tested first. Fewer stand out if variants in LD are pruned (--indep-pairwise)"
+            )
+        first, second = found.products.ends.T
+        p = pair_p_values(prepared.dataset.genotypes, bench.pair_model, first, second)
+        multiplier = Multipliers.of(count_tests(prepared.scan.associations, n_hub=0)).pair
+        significant = found.products.ends[p * multiplier <= _JOINING_ALPHA]
+        added = np.setdiff1d(significant, prepared.screen.rows)
+        return ScannedPairs(PairTests(first, second, p), tuple(added.tolist()))
+
+
 class Grown(NamedTuple):
     rows: Ints  # the forest's variants
     sums: ImportanceSums
@@ -95,7 +212,8 @@ class TreeBatch(Task):
     @classmethod
     def plan(cls, size: Size, settings: Settings, merged: Merged) -> list[Self]:
         batches = spans(settings.trees, max(1, _ROUNDS_PER_TASK // settings.rounds))
-        return [cls(range(batch.start, batch.stop)) for batch in batches]
+        added = scanned.added if (scanned := merged.get(PairBatch)) else ()
+        return [cls(range(batch.start, batch.stop), added) for batch in batches]
 
     @property
     def label(self) -> str:
@@ -142,7 +260,7 @@ class Permutation(Task):
 
 
 # In the order in which they run. A kind may plan by the results of those before it.
-KINDS: tuple[type[Task], ...] = (TreeBatch, Permutation)
+KINDS: tuple[type[Task], ...] = (PairBatch, TreeBatch, Permutation)
 
 
 def planned_ahead(size: Size, settings: Settings) -> list[Task]:

@@ -24,6 +24,7 @@ group = "sex"
 prescreen-min = 30
 partners = 10
 hubs = 2
+pair-scan = "all"
 cv-folds = 2
 trees = 42
 permutations = 3
@@ -78,7 +79,7 @@ def wait_until_fixture():
 
 @pytest.fixture(scope="session")
 def config(tmp_path_factory):
-    """A small study. Each of its two groups has three batches of trees and three permutations."""
+    """A small study of two groups, each with a pair scan, 3 batches of trees and 3 permutations."""
     folder, rng = tmp_path_factory.mktemp("study $(x) 'a'"), np.random.default_rng(0)
     genotypes = random_genotypes(200, 300, rng)
     ids = [f"s{number}" for number in range(200)]

@@ -21,7 +21,7 @@ def test_any_number_of_tasks_in_any_order_gives_the_same_tables(
     assert cli("plan", config, "--out", out, "--tasks", size).stdout == f"{size}\n"
     for index in random.Random(size).sample(range(1, size + 1), size) * 2:
         cli("task", out, index, "--threads", 1 + index % 2)
-    assert len(started) == len(set(started)) == 12
+    assert len(started) == len(set(started)) == 14
     assert cli("merge", out).stdout.encode() == expected["selected.tsv"]
     assert tables(out) == expected
 
@@ -56,10 +56,10 @@ def test_merge_lists_tasks_that_are_missing_damaged_or_of_another_plan(cli, conf
 def test_an_unusable_plan_or_index_is_explained(cli, config, out, monkeypatch):
     assert "there is no plan" in cli("task", out, 1, code=2).stderr
     assert not out.parent.exists()
-    assert "work for 12 tasks only" in cli("plan", config, "--out", out, "--tasks", 14).stderr
-    assert cli("task", out, 14, "--quiet").stderr == ""
-    for index in (0, 15):
-        assert "has tasks 1 to 14" in cli("task", out, index, code=2).stderr
+    assert "work for 14 tasks only" in cli("plan", config, "--out", out, "--tasks", 16).stderr
+    assert cli("task", out, 16, "--quiet").stderr == ""
+    for index in (0, 17):
+        assert "has tasks 1 to 16" in cli("task", out, index, code=2).stderr
     with monkeypatch.context() as upgraded:
         upgraded.setattr(store, "__version__", "99.0")
         for command in (["task", out, 1], ["merge", out]):

@@ -76,7 +76,7 @@ def test_a_killed_worker_costs_only_its_task(cli, config, cluster, tmp_path, tab
             client.wait_for_workers(2)
             client.unregister_worker_plugin("die")
     assert tables(tmp_path / "run") == expected
-    assert sorted(Counter(record.read_text().split()).values()) == [1] * 11 + [2]
+    assert sorted(Counter(record.read_text().split()).values()) == [1] * 13 + [2]
 
 
 def test_a_task_that_kills_every_worker_is_named(cluster, monkeypatch):

@@ -62,7 +62,8 @@ def check_resumes(cli, config, out, tables, expected, started):
         started.clear()
         cli("run", config, "--out", out)
         assert tables(out) == expected
-        assert len(started) == 12 - sum(key.startswith(("trees", "permutation")) for key in saved)
+        done = [key for key in saved if key.startswith(("pairs", "trees", "permutation"))]
+        assert len(started) == 14 - len(done)
         assert not list(out.parent.rglob("*.partial"))
 
     return check
@@ -134,7 +135,7 @@ def finished(single_run, out):
 
 
 def test_damaged_checkpoints_are_computed_again(cli, config, out, finished, tables, expected):
-    for label in ("calls", "scan", "trees", "permutation"):
+    for label in ("calls", "scan", "pairs", "trees", "permutation"):
         path = next(work_store(out).folder.glob(f"{label}-*"))
         path.write_bytes(path.read_bytes()[:-20] + bytes(20))
     cli("run", config, "--out", out)
@@ -148,7 +149,10 @@ def test_damaged_checkpoints_are_computed_again(cli, config, out, finished, tabl
         (["--ratios", 2], set()),
         (["--min-leaf", 6], {"trees", "permutation"}),
         (["--prescreen-min", 40], {"screen", "trees", "permutation"}),
-        (["--pheno-name", "a,b"], {"traits", "scan", "screen", "trees", "permutation"}),
+        (
+            ["--pheno-name", "a,b"],
+            {"traits", "model", "scan", "screen", "pairs", "trees", "permutation"},
+        ),
     ],
 )
 def test_a_change_redoes_only_what_depends_on_it(cli, config, out, finished, change, redone):
@@ -174,7 +178,7 @@ def test_more_trees_and_permutations_add_to_those_done(cli, config, out, tables,
         cli("run", config, "--out", out, "--trees", trees, "--permutations", permutations)
         return {label.partition(" of ")[0] for label in started}
 
-    assert run(20, 0) == {"trees 1-20"}
+    assert run(20, 0) == {"pairs, part 1", "trees 1-20"}
     assert {label for label in run(42, 3) if "trees" in label} == {
         "trees 21-40",
         "trees 41-42",

@@ -1,0 +1,219 @@
+"""Scan every pair of variants for an interaction, in three passes.
+
+1. Every product of every pair gets a rough score.
+2. Those that stand out are tested under the null model, each with its own variance.
+3. Pairs that could still be significant get the full test, whose p-value alone is reported.
+
+So the first two passes can lose a pair, but never make a false call.
+"""
+
+from dataclasses import dataclass
+from math import ceil, isqrt
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from mrfgwas.association.codings import ADDITIVE, CODINGS, HETEROZYGOUS, has_three_classes
+from mrfgwas.association.f_test import r2_at
+from mrfgwas.association.null_model import LEAST_VARIANCE_LEFT, NullModel
+from mrfgwas.association.pair_scan_kernel import PRODUCTS, STRIP, FirstPass, simplified
+from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.compute.parallel import spans, thread_map
+from mrfgwas.genotypes.columns import Columns
+from mrfgwas.genotypes.linkage import Linkage
+from mrfgwas.genotypes.products import centred_coding, expand
+
+MOST_FULL_TESTS = 2000
+
+_TILE_SIDE = 2048  # variants
+_TILE_CALLS = 2**23  # of one side, which shrinks the tiles of a large cohort
+_FIRST_LEVEL = 1e-4  # the share of products without an effect that pass the first pass
+_FEWEST_PASSED = 1000  # a small study can afford to pass a larger share
+_MOST_PASSED = 40_000  # of one tile: twenty times what chance gives
+_FARTHEST = 4.5  # standard deviations; the full test gives no more credit to one sample either
+_TYPICAL_PAIRS = 256
+_VALUES_AT_ONCE = 2**16
+_RIDGE = 1e-5  # for each sample; a variant with two classes has a main effect too many
+
+
+@dataclass(frozen=True)
+class Products(Columns):
+    """Products of two variants' codings, and how well they fit the traits."""
+
+    ends: Ints  # (n, 2): rows
+    models: Ints  # (n, 2): rows of `CODINGS`, for the minor allele
+    r2: Floats
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64), np.empty(0))
+
+    def take(self, rows: Ints) -> Self:
+        return type(self)(self.ends[rows], self.models[rows], self.r2[rows])
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Unlinked pairs for the full test, each with its best product."""
+
+    products: Products
+    is_capped: bool  # whether any was left out for want of room
+
+
+def count_pairs(n_variants: int) -> int:
+    return n_variants * (n_variants - 1) // 2
+
+
+def tile_side(n_samples: int) -> int:
+    return min(_TILE_SIDE, STRIP * ceil(_TILE_CALLS / n_samples / STRIP))
+
+
+def count_tiles(n_samples: int, n_variants: int) -> int:
+    return count_pairs(ceil(n_variants / tile_side(n_samples)) + 1)
+
+
+def first_level(n_variants: int) -> float:
+    return min(
+        max(_FIRST_LEVEL, _FEWEST_PASSED / len(PRODUCTS) / max(count_pairs(n_variants), 1)), 1
+    )
+
+
+class PairScanner:
+    """The triangle of all pairs is cut into square tiles, which can be scanned in any order."""
+
+    def __init__(self, linkage: Linkage, model: NullModel, strength: Floats) -> None:
+        """Of the two variants of a pair, that of greater `strength` comes first."""
+        self._linkage, self._model, self._strength = linkage, model, strength
+        self._genotypes = genotypes = linkage.genotypes
+        counts = genotypes.class_counts()
+        self._has_three = has_three_classes(counts)
+        # The work grows with the anchor's carriers, so the rarer variant is made the anchor.
+        order = np.argsort(counts[:, 1] + counts[:, [0, 2]].min(axis=1), kind="stable")
+        self._sides = [order[span] for span in spans(len(order), tile_side(genotypes.n_samples))]
+        self._first_pass = FirstPass(self._rough_traits())
+        # No --alpha makes a pair significant at a thirtieth of the second level.
+        levels = first_level(len(order)), 1 / max(count_pairs(len(order)), 1)
+        self._first_r2, self._second_r2 = r2_at(levels, model.n_directions, model.dof)
+
+    def scan(self, tiles: range) -> Candidates:
+        return join_candidates(self._linkage, list(thread_map(self._scan_tile, tiles)))
+
+    def first_pass(self, tile: int) -> Products:
+        column = (isqrt(8 * tile + 1) - 1) // 2
+        sides = self._sides[tile - count_pairs(column + 1)], self._sides[column]
+        anchors, partners = (simplified(self._genotypes.take_variants(rows)) for rows in sides)
+        found = Products.none()
+        parts = [found]
+        for rows, r2 in self._first_pass.scores(anchors, partners, sides[0] is sides[1]):
+            passed = np.unravel_index(np.flatnonzero(r2 > np.float32(self._first_r2)), r2.shape)
+            anchor, product, partner = passed
+            ends = np.column_stack([sides[0][rows][anchor], sides[1][partner]])
+            parts.append(Products(ends, PRODUCTS[product], r2[passed]))
+        found = Products.concatenate(parts)
+        models = np.where(self._has_three[found.ends], found.models, ADDITIVE)
+        swap = (self._strength[found.ends[:, 0]] < self._strength[found.ends[:, 1]])[:, None]
+        ends, models = (np.where(swap, each[:, ::-1], each) for each in (found.ends, models))
+        return _best_of_each(Products(ends, models, found.r2), np.hstack([ends, models]))
+
+    def second_pass(self, products: Products) -> Products:
+        r2 = np.zeros(len(products))
+        for span in spans(len(r2), max(32, _VALUES_AT_ONCE // self._genotypes.n_samples)):
+            r2[span] = self._model.test(self._columns(products[span]).T).r2
+        return Products(products.ends, products.models, r2)
+
+    def _scan_tile(self, tile: int) -> Candidates:
+        passed = self.first_pass(tile)
+        tested = self.second_pass(_spread_over_loci(self._linkage, passed, _MOST_PASSED))
+        kept = tested[tested.r2 > self._second_r2]
+        kept = _best_of_each(kept, np.sort(kept.ends))
+        kept = kept[~_are_linked(self._linkage, kept.ends)]
+        return join_candidates(self._linkage, [Candidates(kept, len(tested) < len(passed))])
+
+    def _columns(self, products: Products) -> Floats:
+        """As the full test makes them, and free of all main effects: (n_products, n_samples)."""
+        basis, n_covariates = self._model.basis.astype(np.float32), self._model.n_covariates
+        columns = np.empty((len(products), 5, len(basis)), np.float32)
+        for side in range(2):
+            block = self._genotypes.take_variants(products.ends[:, side])
+            counts = block.class_counts()
+            block = block.with_alleles_swapped(swap := counts[:, 2] > counts[:, 0])
+            counts[swap, :3] = counts[swap, 2::-1]
+            codings = np.stack(
+                [centred_coding(counts, values) for values in CODINGS], 1, dtype="f4"
+            )
+            # With the heterozygote's flag, any of the codings spans the variant's main effects.
+            columns[:, 2 * side] = expand(
+                block, codings[range(len(counts)), products.models[:, side]]
+            )
+            columns[:, 2 * side + 1] = expand(block, codings[:, HETEROZYGOUS])
+        columns[:, 4] = 0
+        _remove(basis[:, 1:n_covariates], columns)
+        columns[:, 4] = columns[:, 0] * _last_given_others(columns[:, :3])
+        whole = np.einsum("ps,ps->p", columns[:, 4], columns[:, 4])
+        columns[:, 4] -= columns[:, 4].mean(axis=1, keepdims=True)
+        _remove(basis[:, 1:], columns)
+        left = _last_given_others(columns)
+        return left * (np.einsum("ps,ps->p", left, left) > LEAST_VARIANCE_LEFT * whole)[:, None]
+
+    def _rough_traits(self) -> Floats:
+        """The model's scores, scaled so that a typical product's variance is its sum of squares."""
+        model, variances = self._model, np.ones((1, 1))
+        if model.is_mixed:
+            ends = np.random.default_rng(0).integers(len(self._strength), size=(_TYPICAL_PAIRS, 2))
+            columns = self._columns(Products(ends, np.zeros_like(ends), np.zeros(len(ends)))).T
+            squares = (columns**2).sum(axis=0)
+            if squares.any():
+                each = model.variances(columns[:, squares > 0]) / squares[squares > 0, None]
+                variances = each.mean(axis=0, keepdims=True)
+        values, vectors = np.linalg.eigh(model.fit(np.eye(model.n_directions), variances).direction)
+        traits = model.scores @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        farthest = _FARTHEST * traits.std(axis=0)
+        return np.clip(traits, -farthest, farthest)
+
+
+def join_candidates(linkage: Linkage, parts: list[Candidates]) -> Candidates:
+    products = Products.concatenate([Products.none(), *(part.products for part in parts)])
+    is_capped = len(products) > MOST_FULL_TESTS or any(part.is_capped for part in parts)
+    return Candidates(_spread_over_loci(linkage, products, MOST_FULL_TESTS), is_capped)
+
+
+def _spread_over_loci(linkage: Linkage, products: Products, most: int) -> Products:
+    """The best product of each two stretches of the genome, then the second best, and so on.
+
+    Where LD is long, one interaction shows in thousands of pairs, which must not crowd out others.
+    """
+    if len(products) <= most:
+        return products
+    products = products.take(np.argsort(-products.r2, kind="stable"))
+    stretch = linkage.position[products.ends] // max(2000 * linkage.kb, 1)
+    stretch = np.sort((linkage.contig[products.ends].astype(np.int64) << 32) + stretch.astype(int))
+    turn = pd.DataFrame(stretch).groupby([0, 1]).cumcount().to_numpy()
+    return products.take(np.argsort(turn, kind="stable")[:most])
+
+
+def _best_of_each(products: Products, keys: Ints) -> Products:
+    order = np.argsort(-products.r2, kind="stable")
+    return products.take(order[~pd.DataFrame(keys[order]).duplicated().to_numpy()])
+
+
+def _are_linked(linkage: Linkage, ends: Ints) -> Flags:
+    linked = np.zeros(len(ends), bool)
+    for places in pd.DataFrame(ends).groupby(0).indices.values():
+        linked[places] = linkage.linked(ends[places[0], 0], ends[places, 1])
+    return linked
+
+
+def _remove(basis: Floats, columns: Floats) -> None:
+    if basis.size:
+        flat = columns.reshape(-1, len(basis))
+        flat -= flat @ basis @ basis.T
+
+
+def _last_given_others(columns: Floats) -> Floats:
+    """The residuals of many small regressions: (n, few, n_samples) gives (n, n_samples)."""
+    others, last = columns[:, :-1], columns[:, -1]
+    products = (others @ columns.transpose(0, 2, 1)).astype(np.float64)
+    ridge = _RIDGE * last.shape[1] * np.eye(others.shape[1])
+    slopes = np.linalg.solve(products[..., :-1] + ridge, products[..., -1:]).astype(np.float32)
+    return last - (slopes.transpose(0, 2, 1) @ others)[:, 0]

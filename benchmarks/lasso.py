@@ -17,7 +17,7 @@ from mrfgwas.compute.arrays import Floats
 from mrfgwas.compute.parallel import spans, use_threads
 from mrfgwas.genotypes.components import principal_components
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.genotypes.products import centred_coding, expand, multiply
+from mrfgwas.genotypes.products import centred_coding, expand, multiply, multiply_roughly
 from mrfgwas.lasso.features import standardise
 from mrfgwas.lasso.fit import Fit, fit_lasso, measure_pulls
 from mrfgwas.lasso.screen import lasso_screen
@@ -101,11 +101,12 @@ def compare_products(genotypes: PackedGenotypes) -> Iterator[list[Any]]:
 
     for n_columns in 10, 50, 550:
         matrix = np.random.default_rng(3).standard_normal((N_SAMPLES, n_columns), dtype=np.float32)
-        ours, theirs = (
+        packed = (partial(product, genotypes, coding) for product in (multiply, multiply_roughly))
+        exact, rough, theirs = (
             min(measure(partial(product, matrix)).cpu for _ in range(3))
-            for product in (partial(multiply, genotypes, coding), with_blas)
+            for product in (*packed, with_blas)
         )
-        yield [n_columns, ours, theirs, theirs / ours]
+        yield [n_columns, exact, rough, theirs, theirs / exact, theirs / rough]
 
 
 def time_screen(genotypes: PackedGenotypes, n_traits: int, n_causal: int) -> list[Any]:
@@ -130,6 +131,7 @@ def main() -> None:
     genome, small = random_genotypes(N_SAMPLES, GENOME, rng), random_genotypes(1000, 20_000, rng)
     genotypes = genome.take_variants(slice(N_VARIANTS))
     time_screen(small, 10, 5)  # loads the kernels
+    multiply_roughly(small, np.ones(4), np.ones((small.n_samples, 1)))
     principal_components(small.take_variants(slice(50)), 1, seed=1)
 
     print(f"One LASSO fit, {N_SAMPLES:,} x {N_VARIANTS:,} x {N_TRAITS}, to the same objective\n")
@@ -143,7 +145,7 @@ def main() -> None:
     print_table(header, compare_fits(genotypes))
 
     print(f"A float32 product with {N_VARIANTS:,} variants of {N_SAMPLES:,} samples\n")
-    header = ["Columns", "Tables (s)", "Expanding, then BLAS (s)", "Ratio"]
+    header = ["Columns", "Exact (s)", "Rough (s)", "Expanding, then BLAS (s)", "Ratio", "Rough"]
     print_table(header, compare_products(genotypes))
 
     print("The cross-validated pre-screen\n")

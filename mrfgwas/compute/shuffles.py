@@ -14,9 +14,13 @@ from llvmlite import binding, ir
 from numba import config, types
 from numba.extending import intrinsic
 
-from mrfgwas.compute.simd import Vector
+from mrfgwas.compute import simd
+from mrfgwas.compute.arrays import Bytes
+from mrfgwas.compute.inner import inner_inline
+from mrfgwas.compute.simd import Lanes, Vector
 
 TABLE = 16  # bytes
+STRIP = 128  # look-ups in one table: as many as leave registers for their sums
 
 _primitive: Any = intrinsic
 _INT32 = ir.IntType(32)
@@ -83,6 +87,28 @@ def add_subset_sums(_: Any, totals: Any, table: Any, subsets: Any) -> Any:
         return builder.add(total, base)
 
     return subsets(subsets, table, subsets), write
+
+
+@inner_inline
+def add_four(totals: Lanes, tables: Bytes, subsets: Bytes, first: int) -> Lanes:
+    """Add from four consecutive tables, each with its strip. A loop would be slower."""
+    totals = _add_one(totals, tables, subsets, first)
+    totals = _add_one(totals, tables, subsets, first + 1)
+    totals = _add_one(totals, tables, subsets, first + 2)
+    return _add_one(totals, tables, subsets, first + 3)
+
+
+@inner_inline
+def _add_one(totals: Lanes, tables: Bytes, subsets: Bytes, number: int) -> Lanes:
+    table = simd.load(tables, TABLE * number, TABLE)
+    return add_subset_sums(totals, table, simd.load(subsets, STRIP * number, STRIP))
+
+
+@inner_inline
+def exchange(upper: Lanes, lower: Lanes, distance: int, mask: int) -> tuple[Lanes, Lanes]:
+    """Swap two blocks across the diagonal of every square of bits."""
+    difference = (upper >> distance ^ lower) & mask
+    return upper ^ difference << distance, lower ^ difference
 
 
 @_primitive

@@ -14,13 +14,12 @@ import numpy as np
 
 from mrfgwas.compute import shuffles, simd
 from mrfgwas.compute.arrays import Bytes, Ints
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 from mrfgwas.compute.jit import kernel
-from mrfgwas.compute.shuffles import TABLE
+from mrfgwas.compute.shuffles import STRIP, TABLE, exchange
 from mrfgwas.compute.simd import Lanes
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 
 CHUNK = 256  # variants whose bits make one vector
-STRIP = 128  # candidates that are summed together
 PITCH = STRIP + CHUNK + 64  # an odd number of cache lines, which spreads them over the cache
 _CHUNK_BYTES = CHUNK // 8
 _CHUNK_WORDS, _RUNS = CHUNK // 64, CHUNK // TABLE
@@ -134,28 +133,21 @@ def _load_bits(rows: Ints, upcoming: Ints, samples: Ints, row: int) -> tuple[Lan
     simd.prefetch(upcoming, (sample, 0))  # the samples are scattered, so the CPU cannot guess it
     low = simd.load(rows, (sample, 0), _CHUNK_WORDS)
     high = simd.load(rows, (sample, _CHUNK_WORDS), _CHUNK_WORDS)
-    return _exchange(low, high, 4, 0x0F0F_0F0F_0F0F_0F0F)
+    return exchange(low, high, 4, 0x0F0F_0F0F_0F0F_0F0F)
 
 
 @inner_inline
 def _store_four(
     space: CallSpace, at: int, run: int, r0: Lanes, r1: Lanes, r2: Lanes, r3: Lanes
 ) -> None:
-    r0, r2 = _exchange(r0, r2, 2, 0x3333_3333_3333_3333)
-    r1, r3 = _exchange(r1, r3, 2, 0x3333_3333_3333_3333)
-    r0, r1 = _exchange(r0, r1, 1, 0x5555_5555_5555_5555)
-    r2, r3 = _exchange(r2, r3, 1, 0x5555_5555_5555_5555)
+    r0, r2 = exchange(r0, r2, 2, 0x3333_3333_3333_3333)
+    r1, r3 = exchange(r1, r3, 2, 0x3333_3333_3333_3333)
+    r0, r1 = exchange(r0, r1, 1, 0x5555_5555_5555_5555)
+    r2, r3 = exchange(r2, r3, 1, 0x5555_5555_5555_5555)
     _store_runs(space.calls, at, space.picks, space.starts, run, r0)
     _store_runs(space.calls, at, space.picks, space.starts, run + 2, r1)
     _store_runs(space.calls, at, space.picks, space.starts, run + 4, r2)
     _store_runs(space.calls, at, space.picks, space.starts, run + 6, r3)
-
-
-@inner_inline
-def _exchange(upper: Lanes, lower: Lanes, distance: int, mask: int) -> tuple[Lanes, Lanes]:
-    """Swap two blocks across the diagonal of every square of bits."""
-    difference = (upper >> distance ^ lower) & mask
-    return upper ^ difference << distance, lower ^ difference
 
 
 @inner_inline

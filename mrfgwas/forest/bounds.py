@@ -14,9 +14,9 @@ import numpy as np
 
 from mrfgwas.compute import shuffles, simd
 from mrfgwas.compute.arrays import Floats, Ints
-from mrfgwas.forest.bit_planes import STRIP
+from mrfgwas.compute.inner import inner_inline, inner_kernel
+from mrfgwas.compute.shuffles import STRIP
 from mrfgwas.forest.draws import draw
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES, NodeTraits
 from mrfgwas.forest.tables import Tables, tabulate, tabulate_counts
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 from mrfgwas.forest.draws import ONE, bit, draw, signed
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES, NodeTraits
 from mrfgwas.forest.split import Split, beats, least_tie, no_split
 

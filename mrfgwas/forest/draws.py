@@ -10,7 +10,7 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Ints
-from mrfgwas.forest.inner import inner_inline, inner_kernel
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 
 ONE = np.uint64(1)
 

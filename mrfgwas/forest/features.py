@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.inner import OPTIONS
 from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.forest.bit_planes import CHUNK, call_of, fill_planes
 from mrfgwas.forest.continuous_search import (
@@ -21,7 +22,6 @@ from mrfgwas.forest.genotype_search import (
     allocate_genotype_search,
     best_genotype_split,
 )
-from mrfgwas.forest.inner import OPTIONS
 from mrfgwas.forest.node import NodeTraits
 from mrfgwas.forest.split import Split
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes

@@ -10,9 +10,10 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.inner import inner_inline, inner_kernel
+from mrfgwas.compute.shuffles import STRIP
 from mrfgwas.forest.bit_planes import (
     CHUNK,
-    STRIP,
     CallSpace,
     allocate_call_space,
     append_calls,
@@ -22,7 +23,6 @@ from mrfgwas.forest.bit_planes import (
 )
 from mrfgwas.forest.bounds import TRAITS, bound_gains, round_node
 from mrfgwas.forest.draws import draw, signed
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import NodeTraits, exact_gain
 from mrfgwas.forest.split import Split, beats, least_tie, no_split
 from mrfgwas.forest.subset_sums import (

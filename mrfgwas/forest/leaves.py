@@ -4,9 +4,9 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.inner import inner_inline
 from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.features import Matrix, goes_left
-from mrfgwas.forest.inner import inner_inline
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF
 from mrfgwas.forest.trees import ROOT, Trees

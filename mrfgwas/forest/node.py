@@ -17,7 +17,7 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
-from mrfgwas.forest.inner import inner_inline, inner_kernel
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 
 LANES = 16  # rows of traits are padded with zeros to a multiple of this
 CONSTANT = -1  # in place of a number of dimensions: nothing varies in the node

@@ -17,10 +17,10 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.draws import ONE, bit, draw_permutation, first_bits, signed
 from mrfgwas.forest.features import Matrix
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.leaves import leaf_means, mark_in_bag_leaves, mark_left_turns
 from mrfgwas.forest.node import LANES
 from mrfgwas.forest.split import LEAF

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mrfgwas.forest.inner import inner_inline
+from mrfgwas.compute.inner import inner_inline
 
 LEAF = -1  # in place of a feature
 NO_GAIN = -1e30  # below every real gain, yet above that of a forbidden split

@@ -10,10 +10,10 @@ import numpy as np
 
 from mrfgwas.compute import shuffles, simd
 from mrfgwas.compute.arrays import Bytes, Ints
-from mrfgwas.compute.shuffles import TABLE
+from mrfgwas.compute.inner import inner_inline, inner_kernel
+from mrfgwas.compute.shuffles import STRIP, TABLE
 from mrfgwas.compute.simd import Lanes
-from mrfgwas.forest.bit_planes import PITCH, STRIP
-from mrfgwas.forest.inner import inner_inline, inner_kernel
+from mrfgwas.forest.bit_planes import PITCH
 from mrfgwas.forest.tables import SHORT_GROUP, TILE, Tables
 
 _HALF = STRIP // 2
@@ -68,9 +68,9 @@ def sum_classes(
                 odd = simd.splat(tables.drops[np.uint64(start // TILE), np.uint64(column)], _HALF)
                 both, quartet = odd + (odd << 8), 0
                 while quartet < n_quartets:  # past the last sample, all subsets have one sum
-                    total = _add_four(simd.splat(np.uint8(0), STRIP), own, subsets, quartet)
+                    total = shuffles.add_four(simd.splat(np.uint8(0), STRIP), own, subsets, quartet)
                     if job.group > SHORT_GROUP:
-                        total = _add_four(total, own, subsets, quartet + 4)
+                        total = shuffles.add_four(total, own, subsets, quartet + 4)
                     words = shuffles.recast(total, np.int16)
                     both += words
                     odd += words >> 8
@@ -87,21 +87,6 @@ def _find_members(calls: Bytes, n_quartets: int, call: int, subsets: Bytes) -> N
         agreeing = shuffles.recast(simd.load(calls, PITCH * quartet, STRIP) ^ zeros, np.int16)
         members = agreeing & agreeing >> 4 & 0x0F0F
         simd.store(subsets, STRIP * quartet, shuffles.recast(members, np.uint8))
-
-
-@inner_inline
-def _add_four(total: Lanes, tables: Bytes, subsets: Bytes, first: int) -> Lanes:
-    """Written out, since the counting of a loop would slow it."""
-    total = _add(total, tables, subsets, first)
-    total = _add(total, tables, subsets, first + 1)
-    total = _add(total, tables, subsets, first + 2)
-    return _add(total, tables, subsets, first + 3)
-
-
-@inner_inline
-def _add(total: Lanes, tables: Bytes, subsets: Bytes, quartet: int) -> Lanes:
-    table = simd.load(tables, TABLE * quartet, TABLE)
-    return shuffles.add_subset_sums(total, table, simd.load(subsets, STRIP * quartet, STRIP))
 
 
 @inner_inline

@@ -15,10 +15,10 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
+from mrfgwas.compute.inner import inner_inline, inner_kernel
 from mrfgwas.compute.shuffles import TABLE
 from mrfgwas.compute.simd import Lanes
 from mrfgwas.forest.draws import ONE, draw
-from mrfgwas.forest.inner import inner_inline, inner_kernel
 from mrfgwas.forest.node import LANES
 
 SHORT_GROUP, LONG_GROUP = 16, 32

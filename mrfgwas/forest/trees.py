@@ -6,10 +6,10 @@ import numpy as np
 
 from mrfgwas.compute import simd
 from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.inner import inner_inline
 from mrfgwas.compute.jit import kernel
 from mrfgwas.forest.draws import draw, draw_subset
 from mrfgwas.forest.features import Matrix, Search, best_split, goes_left
-from mrfgwas.forest.inner import inner_inline
 from mrfgwas.forest.node import CONSTANT, NodeTraits, prepare_node
 from mrfgwas.forest.split import LEAF
 

@@ -5,7 +5,7 @@ fastest when every row has one shape up to shift and scale (additive, or a flag 
 any other coding takes twice as long.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
 from mrfgwas.compute.parallel import spans, thread_map
-from mrfgwas.genotypes import subset_sums
+from mrfgwas.genotypes import byte_sums, subset_sums
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.genotypes.subset_sums import LINE_BYTES, TABLE_ROWS, TABLES
 
 BLOCK_VARIANTS = 4096  # enough to repay the tables, while a panel of sums fits the L2 cache
+_FEWEST_UNITS = 2  # of rounding, in a column's root mean square
 
 # Values of calls 0 and 2, with the heterozygote at 0. Counting the other allele then negates an
 # additive product exactly, so that no tie is broken by the choice of allele.
@@ -38,24 +39,50 @@ def expand(genotypes: PackedGenotypes, coding: Floats) -> Floats:
     """Replace each call by its value in `coding`: (n_variants, n_samples)."""
     coding = _checked_coding(genotypes, coding).astype(_precision(coding), order="C")
     values = np.empty((genotypes.n_variants, genotypes.n_samples), dtype=coding.dtype)
-    subset_sums.decode(genotypes.words, coding, values)
+    subset_sums.decode(genotypes.words, coding, np.empty((16, 2), coding.dtype), values)
     return values
 
 
 def multiply(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
     """`expand(genotypes, coding) @ matrix` in the precision of `matrix`, without the expansion."""
-    coding = _checked_coding(genotypes, coding)
-    if len(matrix) != genotypes.n_samples:
-        raise ValueError(f"{len(matrix)} rows for {genotypes.n_samples} samples")
-    padded = _padded(matrix, 4 * genotypes.packed.shape[1])
-    totals = padded.sum(axis=0, dtype=np.float64).astype(padded.dtype)
-    product = np.empty((genotypes.n_variants, padded.shape[1]), dtype=padded.dtype)
+    padded = _padded_by_sample(genotypes, matrix)
 
-    def multiply_block(rows: slice) -> None:
-        _multiply_block(genotypes.take_variants(rows), coding[rows], padded, totals, product[rows])
+    def add_called(block: PackedGenotypes, coding: Floats, product: Floats) -> None:
+        dtype, lines, entries = padded.dtype, _as_lines(padded), _table_entries(block)
+        tables, sums = _new_lines(TABLES * TABLE_ROWS, dtype), _new_lines(block.n_variants, dtype)
+        for pattern, weights in _patterns(coding, dtype):
+            subset_sums.add_products(entries, pattern, weights, lines, tables, sums, product)
 
-    list(thread_map(multiply_block, spans(genotypes.n_variants, BLOCK_VARIANTS)))
-    return product[:, : matrix.shape[1]]
+    return _multiply(genotypes, coding, padded, add_called)[:, : matrix.shape[1]]
+
+
+def multiply_roughly(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
+    """`multiply` in float32 and about twice as fast, of `matrix` rounded to bytes: a first pass.
+
+    With normal columns, each product's error has a standard deviation of about 3% of the product's
+    own under the null, for any coding. Outliers raise that. If they would take it above 15%, by
+    moving entries more than a quarter of their column's root mean square, nothing is rounded.
+    """
+    padded, n_columns = (
+        _padded_by_sample(genotypes, matrix.astype(np.float32, copy=False)),
+        matrix.shape[1],
+    )
+    reach = np.abs(padded).reshape(-1, byte_sums.GROUP, padded.shape[1]).sum(axis=1)
+    units = reach.max(axis=0, initial=0) / (byte_sums.ROOM - byte_sums.GROUP // 2)
+    scaled = padded / np.where(units > 0, units, 1)
+    is_fine = np.einsum("sc,sc->c", scaled, scaled) >= _FEWEST_UNITS**2 * len(matrix)
+    if not (is_fine | (units == 0)).all():
+        return multiply(genotypes, coding, padded[: len(matrix), :n_columns])
+    integers = np.rint(scaled, out=scaled).astype(np.int8).view(np.uint8)
+
+    def add_called(block: PackedGenotypes, coding: Floats, product: Floats) -> None:
+        space = byte_sums.allocate_space(block.words.shape[1], n_columns)
+        for pattern, weights in _patterns(coding, padded.dtype):
+            values = byte_sums.pair_values(pattern)
+            byte_sums.add_products(block.words, values, weights, integers, units, space, product)
+
+    rounded = np.multiply(scaled, units, out=padded)
+    return _multiply(genotypes, coding, rounded, add_called)[:, :n_columns]
 
 
 def multiply_transposed(genotypes: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
@@ -73,17 +100,26 @@ def multiply_transposed(genotypes: PackedGenotypes, coding: Floats, matrix: Floa
     return total
 
 
-def _multiply_block(
-    block: PackedGenotypes, coding: Floats, padded: Floats, totals: Floats, product: Floats
-) -> None:
-    dtype, lines = padded.dtype, _as_lines(padded)
-    np.multiply(coding[:, 1:2].astype(dtype), totals, out=product)
-    entries = _table_entries(block)
-    tables, sums = _new_lines(TABLES * TABLE_ROWS, dtype), _new_lines(block.n_variants, dtype)
-    for pattern, weights in _patterns(coding, dtype):
-        subset_sums.add_products(entries, pattern, weights, lines, tables, sums, product)
-    weights = (coding[:, MISSING] - coding[:, 1]).astype(dtype)
-    subset_sums.add_missing(block.words, block.n_samples, weights, lines, product, False)
+def _multiply(
+    genotypes: PackedGenotypes,
+    coding: Floats,
+    padded: Floats,
+    add_called: Callable[[PackedGenotypes, Floats, Floats], None],
+) -> Floats:
+    """Take every call for a heterozygote, then add what homozygous and missing ones change."""
+    coding, dtype, lines = _checked_coding(genotypes, coding), padded.dtype, _as_lines(padded)
+    totals = padded.sum(axis=0, dtype=np.float64).astype(dtype)
+    product = np.empty((genotypes.n_variants, padded.shape[1]), dtype=dtype)
+
+    def multiply_block(rows: slice) -> None:
+        block, out = genotypes.take_variants(rows), product[rows]
+        np.multiply(coding[rows, 1:2].astype(dtype), totals, out=out)
+        add_called(block, coding[rows], out)
+        weights = (coding[rows, MISSING] - coding[rows, 1]).astype(dtype)
+        subset_sums.add_missing(block.words, block.n_samples, weights, lines, out, False)
+
+    list(thread_map(multiply_block, spans(genotypes.n_variants, BLOCK_VARIANTS)))
+    return product
 
 
 def _multiply_transposed_block(block: PackedGenotypes, coding: Floats, matrix: Floats) -> Floats:
@@ -123,6 +159,12 @@ def _checked_coding(genotypes: PackedGenotypes, coding: Floats) -> Floats:
 
 def _precision(array: Floats) -> DTypeLike:
     return np.float32 if array.dtype == np.float32 else np.float64
+
+
+def _padded_by_sample(genotypes: PackedGenotypes, matrix: Floats) -> Floats:
+    if len(matrix) != genotypes.n_samples:
+        raise ValueError(f"{len(matrix)} rows for {genotypes.n_samples} samples")
+    return _padded(matrix, 4 * genotypes.packed.shape[1])
 
 
 def _padded(matrix: Floats, n_rows: int) -> Floats:

@@ -16,8 +16,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from mrfgwas.compute.arrays import Bytes, Floats
-from mrfgwas.compute.jit import inline_kernel, kernel
-from mrfgwas.compute.simd import count_bits
+from mrfgwas.compute.inner import inner_inline
+from mrfgwas.compute.jit import kernel
+from mrfgwas.compute.simd import count_bits, keep_rolled
 from mrfgwas.genotypes.matrix import CALLS_PER_WORD
 from mrfgwas.genotypes.words import LOW_BITS, ONE, Words
 
@@ -27,6 +28,7 @@ TABLES = 8  # one for each byte of a word
 
 _LOW_CALLS = np.uint64(0x3333_3333_3333_3333)
 _LOW_NIBBLES = np.uint64(0x0F0F_0F0F_0F0F_0F0F)
+_primitive: Any = intrinsic
 _TILE = 64  # variants transposed together, so that reads and writes both stay in the cache
 
 
@@ -38,8 +40,10 @@ def _line(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> 
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
 
 
-@intrinsic
-def _combine_lines(typing: Any, out: Any, i: Any, j: Any, weight: Any, other: Any, k: Any) -> Any:
+@_primitive
+def _combine(typing: Any, out: Any, to: Any, base: Any, weight: Any, other: Any, row: Any) -> Any:
+    """`out[to] = out[base] + weight * other[row]`, where the arrays are cut into cache lines."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, to, base, factor, source, row = arguments
         first = builder.load(_line(context, builder, out, target, base), align=1)
@@ -53,7 +57,7 @@ def _combine_lines(typing: Any, out: Any, i: Any, j: Any, weight: Any, other: An
     return types.void(out, types.intp, types.intp, out.dtype, other, types.intp), generate
 
 
-@intrinsic
+@_primitive
 def _add_looked_up(typing: Any, sums: Any, variant: Any, tables: Any, entries: Any) -> Any:
     """Add to `sums[variant]` one row of each table, as named by `entries[variant]`."""
 
@@ -78,12 +82,6 @@ def _add_looked_up(typing: Any, sums: Any, variant: Any, tables: Any, entries: A
     return types.void(sums, types.intp, tables, entries), generate
 
 
-@inline_kernel
-def _combine(out: Floats, to: int, base: int, weight: float, other: Floats, row: int) -> None:
-    """`out[to] = out[base] + weight * other[row]`."""
-    _combine_lines(out, to, base, weight, other, row)  # type: ignore[call-arg]
-
-
 @kernel
 def table_entries(words: Words, out: Words) -> None:
     """Read each byte's calls as a number in base 3, and transpose: (n_words, n_variants)."""
@@ -101,7 +99,7 @@ def table_entries(words: Words, out: Words) -> None:
             out[index, variant] = pairs - np.uint64(7) * (pairs >> np.uint64(4) & _LOW_NIBBLES)
 
 
-@inline_kernel
+@inner_inline
 def _fill_tables(pattern: Floats, lines: Floats, first: int, step: int, tables: Floats) -> None:
     """Tabulate the 32 samples whose rows of `lines` start at `first` and lie `step` apart."""
     for table in range(TABLES):
@@ -114,6 +112,7 @@ def _fill_tables(pattern: Floats, lines: Floats, first: int, step: int, tables: 
                 _combine(tables, entry + 2 * size, entry, pattern[2], lines, row)
                 _combine(tables, entry + size, entry, pattern[1], lines, row)
                 _combine(tables, entry, entry, pattern[0], lines, row)
+                keep_rolled()
             size *= 3
 
 
@@ -132,17 +131,17 @@ def add_products(
     `lines` is the matrix, padded to whole words and panels, and `out` is as wide as that.
     """
     panels = out.shape[1] // lines.shape[1]
-    out_lines = out.reshape(-1, lines.shape[1])
     for panel in range(panels):
         sums.fill(0)
         for index in range(len(entries)):
             _fill_tables(pattern, lines, CALLS_PER_WORD * index * panels + panel, panels, tables)
             named = entries[index]
             for variant in range(len(sums)):
-                _add_looked_up(sums, variant, tables, named)  # type: ignore[call-arg]
+                _add_looked_up(sums, variant, tables, named)
         for variant in range(len(sums)):
             row = variant * panels + panel
-            _combine(out_lines, row, row, weights[variant], sums, variant)
+            _combine(out, row, row, weights[variant], sums, variant)
+            keep_rolled()
 
 
 @kernel
@@ -175,7 +174,6 @@ def add_missing(
 ) -> None:
     """For each missing call, add the sample's weighted row to the variant's, or the reverse."""
     panels = out.shape[1] // lines.shape[1]
-    out_lines = out.reshape(-1, lines.shape[1])
     for variant in range(len(words)):
         if weights[variant] == 0:
             continue
@@ -188,14 +186,14 @@ def add_missing(
                 to, source = (sample, variant) if transposed else (variant, sample)
                 for panel in range(panels):
                     row = to * panels + panel
-                    _combine(out_lines, row, row, weights[variant], lines, source * panels + panel)
+                    _combine(out, row, row, weights[variant], lines, source * panels + panel)
+                    keep_rolled()
                 missing &= missing - ONE
 
 
 @kernel
-def decode(words: Words, coding: Floats, out: Floats) -> None:
-    """Write each call's value, two calls at a time from a table of the 16 pairs."""
-    pairs = np.empty((16, 2), dtype=out.dtype)
+def decode(words: Words, coding: Floats, pairs: Floats, out: Floats) -> None:
+    """Write each call's value, two calls at a time from a table of the 16 `pairs`."""
     whole = out.shape[1] // CALLS_PER_WORD
     for variant in range(len(words)):
         for pair in range(16):

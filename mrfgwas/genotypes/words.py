@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrfgwas.compute.arrays import Bytes, Flags, Ints
-from mrfgwas.compute.jit import inline_kernel, kernel
-from mrfgwas.compute.simd import count_bits
+from mrfgwas.compute.inner import inner_inline
+from mrfgwas.compute.jit import kernel
+from mrfgwas.compute.simd import count_bits, keep_rolled
 
 Words: TypeAlias = NDArray[np.uint64]
 
@@ -23,13 +24,13 @@ _CALL_BITS = np.uint64(3)
 _SQUEEZE_STEPS = 5  # moves of 1, 2, 4, 8 and 16 calls reach any place in a word
 
 
-@inline_kernel
+@inner_inline
 def _missing_bits(word: np.uint64) -> np.uint64:
     """The low bit of each missing call."""
     return word & (word >> ONE) & LOW_BITS
 
 
-@inline_kernel
+@inner_inline
 def _pad(row: Words, n_samples: int) -> None:
     if n_samples % 32:
         row[-1] |= ALL_BITS << np.uint64(2 * (n_samples % 32))
@@ -123,11 +124,22 @@ def gather_samples(words: Words, columns: Ints, out: Words) -> None:
             out[variant, index] = word
 
 
+def squeeze_samples(words: Words, columns: Ints, out: Words) -> None:
+    """Copy the calls of rising `columns`, a word at a time.
+
+    Five masked shifts close the gaps within every word. Unlike x86's PEXT they exist on all
+    CPUs, and they vectorise. The shortened words are then laid end to end.
+    """
+    plan = np.zeros((_SQUEEZE_STEPS + 2, words.shape[1]), dtype=np.uint64)
+    keep, pieces, moves = plan[0], plan[1], plan[2:]
+    _squeeze(words, columns, keep, moves, pieces, out)
+
+
 @kernel
-def _plan_squeeze(columns: Ints, n_words: int) -> tuple[Words, Words]:
-    """For each word, the bits to keep and, for each step, the bits that move down in it."""
-    keep = np.zeros(n_words, dtype=np.uint64)
-    moves = np.zeros((_SQUEEZE_STEPS, n_words), dtype=np.uint64)
+def _squeeze(
+    words: Words, columns: Ints, keep: Words, moves: Words, pieces: Words, out: Words
+) -> None:
+    """For each word, `keep` gets the bits to keep, and `moves` those that each step takes down."""
     for column in columns:
         index, slot = column // 32, column % 32
         distance = slot - count_bits(keep[index]) // 2
@@ -136,18 +148,7 @@ def _plan_squeeze(columns: Ints, n_words: int) -> tuple[Words, Words]:
             if distance >> step & 1:
                 moves[step, index] |= _CALL_BITS << np.uint64(2 * slot)
                 slot -= 1 << step
-    return keep, moves
-
-
-@kernel
-def squeeze_samples(words: Words, columns: Ints, out: Words) -> None:
-    """Copy the calls of rising `columns`, a word at a time.
-
-    Five masked shifts close the gaps within every word. Unlike x86's PEXT they exist on all
-    CPUs, and they vectorise. The shortened words are then laid end to end.
-    """
-    keep, moves = _plan_squeeze(columns, words.shape[1])
-    pieces = np.empty_like(keep)
+        keep_rolled()
     for variant in range(len(words)):
         for index in range(len(keep)):
             piece = words[variant, index] & keep[index]

@@ -13,9 +13,16 @@ from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.errors import InputError
 from mrfgwas.genotypes.matrix import PackedGenotypes
-from mrfgwas.genotypes.products import BLOCK_VARIANTS, centred_coding, expand, multiply
+from mrfgwas.genotypes.products import (
+    BLOCK_VARIANTS,
+    centred_coding,
+    expand,
+    multiply,
+    multiply_roughly,
+)
 
 _BLOCK_VALUES = 2**19  # floats in a block; a design as small as one is quicker held as floats
+_MANY_CALLS = 10**8  # with fewer, rough products would not repay their compilation
 _LEAST_VARIANCE_LEFT = 1e-6  # of a feature's own; float32 products cannot resolve less
 
 
@@ -37,6 +44,12 @@ class DesignMatrix:
     def take_samples(self, samples: Ints) -> Self:
         """Some (rising) samples, with their values unchanged."""
         return replace(self, samples=self.samples[samples])
+
+    def roughly(self) -> Self:
+        """The same values, with quicker products: the pulls that matter are off by about 0.3%."""
+        if isinstance(self.source, _Floats) or self.n_features * len(self.samples) < _MANY_CALLS:
+            return self
+        return replace(self, source=replace(self.source, rough=True))
 
     def dense(self) -> Floats:
         """The values themselves: for a working set, never the genome."""
@@ -78,6 +91,7 @@ class _Genotypes:
     coding: Floats  # (n_variants, 4)
     loadings: Floats  # (n_variants, n_covariates)
     basis: Floats  # (n_samples, n_covariates)
+    rough: bool = False
 
     def dense(self, rows: Ints, samples: Ints) -> Floats:
         values = expand(self._calls(rows, samples), self.coding[rows])
@@ -88,13 +102,17 @@ class _Genotypes:
         return values
 
     def times(self, rows: Ints, samples: Ints, matrix: Floats) -> Floats:
-        product = multiply(self._calls(rows, samples), self.coding[rows], matrix)
+        product = (multiply_roughly if self.rough else multiply)(
+            self._calls(rows, samples), self.coding[rows], matrix
+        )
         if self.basis.size:
             product -= self.loadings[rows] @ (self.basis[samples].T @ matrix)
         return product
 
     def _calls(self, rows: Ints, samples: Ints) -> PackedGenotypes:
-        return self.genotypes.take_variants(rows).take_samples(samples)
+        is_run = len(rows) and (np.diff(rows) == 1).all()  # as in every pass; it needs no copy
+        chosen = slice(rows[0], rows[-1] + 1) if is_run else rows
+        return self.genotypes.take_variants(chosen).take_samples(samples)
 
 
 @dataclass(frozen=True)

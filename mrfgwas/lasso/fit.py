@@ -29,6 +29,7 @@ MARGIN = 0.05  # pools reach this share below the penalty, since a fit moves the
 _MAX_REFITS = 100
 _NEAR = 0.99  # features whose pull is this near the penalty join too, which often saves a refit
 _FEWEST_NEWCOMERS = 1024
+_SHARPENED = 32  # one pull in this many
 
 MAX_EPOCHS = 2000
 
@@ -71,6 +72,16 @@ class Fit(NamedTuple):
 
 def measure_pulls(design: DesignMatrix, residual: Floats) -> Floats:
     return product_norms(design, lambda block: block.times(residual)) / len(residual)
+
+
+def sharpen_pulls(design: DesignMatrix, residual: Floats, pulls: Floats) -> Floats:
+    """Measure the highest of these rough pulls again, since only their order matters."""
+    if design.roughly() is design:
+        return pulls
+    count = len(pulls) // _SHARPENED + 1
+    highest, pulls = np.flatnonzero(pulls >= np.partition(pulls, -count)[-count]), pulls.copy()
+    pulls[highest] = measure_pulls(design.take(highest), residual)
+    return pulls
 
 
 def fit_lasso(
@@ -148,14 +159,14 @@ def descend(
     ]
     largest_gradient = np.sqrt(len(traits)) * np.linalg.norm(traits)
     allowed = max(tolerance * threshold, _ROUNDING * float(largest_gradient))
-    history = [coefficients.copy()]
+    history, target = [coefficients.copy()], np.empty(traits.shape[1], dtype=np.float32)
     for _ in range(MAX_EPOCHS):
         worst = 0.0
         for block, gram, weights in blocks:
-            change = np.zeros_like(weights)
-            violation = _sweep(gram, block @ residual, weights, change, threshold, allowed)
+            steps = np.zeros(weights.shape[::-1], dtype=np.float32)
+            violation = _sweep(gram, block @ residual, weights, steps, target, threshold, allowed)
             if violation:
-                residual -= block.T @ change
+                residual -= block.T @ steps.T
             worst = max(worst, violation)
         if worst <= allowed:
             return residual, True
@@ -197,17 +208,16 @@ def _sweep(
     gram: Floats,
     gradients: Floats,
     weights: Floats,
-    change: Floats,
+    steps: Floats,
+    target: Floats,
     threshold: float,
     allowed: float,
 ) -> float:
-    """Update one block's `weights`, summing the steps in `change`.
+    """Update one block's `weights`, summing the `steps` by trait, so that long sums vectorise.
 
-    Returns how far from optimal its worst gradient was in the first sweep.
+    Returns how far from optimal its worst gradient was in the first sweep. `target` is scratch.
     """
     size, n_traits = weights.shape
-    target = np.empty(n_traits, dtype=np.float32)
-    steps = np.zeros((n_traits, size), dtype=np.float32)  # by trait, so that long sums vectorise
     first_worst = 0.0
     for sweep in range(_MAX_SWEEPS):
         worst = 0.0
@@ -227,7 +237,6 @@ def _sweep(
             for trait in range(n_traits):
                 step = shrink * target[trait] - weights[feature, trait]
                 weights[feature, trait] = shrink * target[trait]
-                change[feature, trait] += step
                 steps[trait, feature] += step
                 squares += step * step
             worst = max(worst, curvature * np.sqrt(squares))

@@ -17,7 +17,7 @@ from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.compute.progress import track
 from mrfgwas.lasso.features import DesignMatrix, product_norms
-from mrfgwas.lasso.fit import MARGIN, Fit, Model, fit_lasso, reachable, violators
+from mrfgwas.lasso.fit import MARGIN, Fit, Model, fit_lasso, reachable, sharpen_pulls, violators
 
 PENALTY_RATIO = 0.95  # from one step to the next
 MAX_STEPS = 136  # down to a thousandth of the first penalty
@@ -139,9 +139,10 @@ class Trail:
 def cross_validate(design: DesignMatrix, traits: Floats, fold_of: Ints, at_most: int) -> LassoPath:
     """Lower the penalty until the error turns, or `at_most` features (unless 0) are active."""
     with track("Cross-validating the LASSO", None) as advance:
-        trails = _start_trails(design, traits, fold_of)
+        rough = design.roughly()
+        trails = _start_trails(rough, traits, fold_of)
         *folds, whole = trails
-        empty = whole.latest
+        empty = whole.latest._replace(pulls=sharpen_pulls(design, traits, whole.latest.pulls))
         largest = float(empty.pulls.max(initial=0))
         if largest == 0:  # the traits or all the features are constant
             return LassoPath(np.zeros(1), np.array([np.mean(traits**2)]), empty, True)
@@ -155,7 +156,7 @@ def cross_validate(design: DesignMatrix, traits: Floats, fold_of: Ints, at_most:
                 penalty = largest * PENALTY_RATIO ** len(whole.steps)
                 list(thread_map(partial(Trail.step, penalty=penalty), trails))
                 advance(1)
-            _verify(design, trails)
+            _verify(rough, trails)
 
         penalties = np.array([step.penalty for step in whole.steps])
         errors = _errors(folds).mean(axis=1)

@@ -10,7 +10,7 @@ from mrfgwas.errors import InputError
 from mrfgwas.forest.residuals import whiten_again
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.lasso.features import standardise
-from mrfgwas.lasso.fit import measure_pulls
+from mrfgwas.lasso.fit import measure_pulls, sharpen_pulls
 from mrfgwas.lasso.path import cross_validate
 from mrfgwas.traits.adjust import regress_out
 
@@ -63,7 +63,8 @@ def lasso_screen(
     n_kept = min(max(n_active, at_least), at_most or design.n_features)
     if whitened and 0 < n_active < n_kept:
         residual = whiten_again(path.fit.residual).astype(np.float32)
-        pulls = np.where(is_active, np.inf, measure_pulls(design, residual))
+        pulls = sharpen_pulls(design, residual, measure_pulls(design.roughly(), residual))
+        pulls[is_active] = np.inf
     return LassoScreen(
         kept=_strongest(norms, pulls, n_kept),
         n_active=n_active,

@@ -10,6 +10,7 @@ from mrfgwas.genotypes.products import (
     centred_coding,
     expand,
     multiply,
+    multiply_roughly,
     multiply_transposed,
 )
 
@@ -51,6 +52,56 @@ def test_products_equal_those_of_the_dense_matrix(
         multiply_transposed(genotypes, coding, left), dense.T @ left, atol=rounding
     )
     np.testing.assert_array_equal(expand(genotypes, coding.astype(dtype)), dense.astype(dtype))
+
+
+@given(
+    n_samples=st.sampled_from([1, 33, 256, 300, 2100]),
+    n_columns=st.sampled_from([0, 1, 3, 20]),
+    shape=st.sampled_from(SHAPES),
+    seed=st.integers(0, 1000),
+)
+def test_a_rough_product_is_that_of_a_matrix_within_the_stated_error(
+    n_samples, n_columns, shape, seed
+):
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_t(2, (n_samples, n_columns)) * 10.0 ** rng.integers(-9, 9, n_columns)
+    matrix[:, :1], matrix[:, 1:2] = 0, 1  # the second has the largest sums
+    alone = PackedGenotypes.from_calls(np.eye(n_samples, dtype=np.uint8) + 1)
+    rounded = multiply_roughly(alone, np.array([0.0, 0, 1, 0]), matrix).astype(float)
+    assert (np.abs(rounded - matrix) <= 0.25 * np.sqrt(np.mean(matrix**2, axis=0))).all()
+
+    calls, coding = random_calls(131, n_samples, rng), rng.normal(size=(131, 4))
+    calls[:2] = [[0], [2]]
+    if shape:
+        coding[:, :MISSING] = coding[:, :1] + coding[:, 1:2] * shape
+    product = multiply_roughly(PackedGenotypes.from_calls(calls), coding, matrix)
+    errors = product - np.take_along_axis(coding, calls, axis=1) @ rounded
+    assert product.dtype == np.float32
+    largest = np.outer(np.abs(coding).max(axis=1), np.abs(rounded).sum(axis=0))
+    assert (np.abs(errors) <= 2e-5 * largest).all()  # float32 adds the missing calls one by one
+
+
+def test_a_rough_product_is_as_close_for_rare_alleles_and_in_large_cohorts():
+    rng = np.random.default_rng(4)
+    calls = rng.binomial(2, np.array([[1e-3], [0.5]]), (2, 20_000))
+    genotypes, matrix = PackedGenotypes.from_calls(calls), rng.normal(size=(20_000, 200))
+    dense = calls - calls.mean(axis=1, keepdims=True)
+
+    product = multiply_roughly(genotypes, centred_coding(genotypes.class_counts()), matrix)
+
+    errors = (product - dense @ matrix).std(axis=1) / np.linalg.norm(dense, axis=1)
+    np.testing.assert_allclose(errors, 0.03, rtol=0.25)
+
+
+def test_a_far_outlier_is_not_rounded_at_the_cost_of_all_the_others():
+    rng = np.random.default_rng(5)
+    genotypes = PackedGenotypes.from_calls(random_calls(3, 20_000, rng))
+    coding, matrix = rng.normal(size=(3, 4)), rng.normal(size=(20_000, 2)).astype(np.float32)
+    matrix[7, 1] = 200
+
+    np.testing.assert_array_equal(
+        multiply_roughly(genotypes, coding, matrix), multiply(genotypes, coding, matrix)
+    )
 
 
 def test_blocks_join_and_threads_change_no_bit():
@@ -104,7 +155,7 @@ def test_centred_coding_gives_a_missing_call_the_mean():
     assert np.isfinite(centred_coding(counts)).all()
 
 
-@pytest.mark.parametrize("product", [multiply, multiply_transposed])
+@pytest.mark.parametrize("product", [multiply, multiply_roughly, multiply_transposed])
 def test_wrong_shapes_never_reach_a_kernel(product):
     genotypes = PackedGenotypes.from_calls(np.zeros((5, 5), dtype=np.uint8))
 

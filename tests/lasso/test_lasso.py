@@ -106,8 +106,13 @@ def test_a_fit_reaches_the_objective_of_scikit_learn(
     assert ours == pytest.approx(objective(x, y, scikit_learn(x, y, penalty), penalty), rel=1e-6)
 
 
+@pytest.mark.parametrize("rough", [False, True])
 @pytest.mark.parametrize(("n_traits", "n_covariates"), [(1, 0), (4, 2), (20, 1)])
-def test_the_screen_is_the_cross_validation_of_scikit_learn(n_traits, n_covariates):
+def test_the_screen_is_the_cross_validation_of_scikit_learn(
+    n_traits, n_covariates, rough, monkeypatch
+):
+    if rough:
+        monkeypatch.setattr(lasso_features, "_MANY_CALLS", 0)
     cohort = simulate(n_traits=n_traits, n_covariates=n_covariates)
 
     screen = cohort.screen()
@@ -195,6 +200,18 @@ def test_whitening_again_keeps_a_weak_variant_that_acts_as_strong_ones_do():
     assert whitened > plain
 
 
+@pytest.mark.parametrize("effect", [0, 0.5])
+def test_rough_products_keep_the_same_variants(effect, monkeypatch):
+    cohort = simulate(n_variants=6000, effect=effect)
+    exact = cohort.screen(at_least=100, whitened=True)
+    monkeypatch.setattr(lasso_features, "_MANY_CALLS", 0)
+
+    rough = cohort.screen(at_least=100, whitened=True)
+
+    np.testing.assert_array_equal(rough.kept, exact.kept)
+    assert rough.penalty == pytest.approx(exact.penalty, rel=1e-5)
+
+
 def test_the_cap_ends_the_path_and_keeps_the_largest_effects():
     cohort = simulate()
     free = cohort.screen()
@@ -215,7 +232,10 @@ def test_noise_mostly_keeps_nothing_and_ends_the_path_soon():
     assert np.median([len(screen.penalties) for screen in screens]) <= 9
 
 
-def test_neither_threads_nor_the_counted_allele_change_a_bit():
+@pytest.mark.parametrize("rough", [False, True])
+def test_neither_threads_nor_the_counted_allele_change_a_bit(rough, monkeypatch):
+    if rough:
+        monkeypatch.setattr(lasso_features, "_MANY_CALLS", 0)
     cohort = simulate(n_variants=9000, n_samples=101)
     cohort.calls[5000:5020] = cohort.calls[:20]
     swapped = cohort.genotypes.with_alleles_swapped(np.arange(9000) % 3 == 0)

@@ -1,8 +1,9 @@
-"""The forest beside scikit-learn's and ranger's trees, on one thread and with equal settings.
+"""The forest beside scikit-learn, ranger and randomForestSRC, on one thread, with equal settings.
 
-    python -m benchmarks.forest [reference] [others] [cpus] [threads] [scaling]
+    python -m benchmarks.forest [reference] [others] [rfsrc] [cpus] [threads] [scaling]
 
-mrfgwas's time includes its set-up and PVIM. The peers only fit their trees.
+mrfgwas's time includes its set-up and PVIM. The peers only fit their trees. An R package is
+taken from the first Rscript on the PATH that has it.
 """
 
 import os
@@ -61,20 +62,33 @@ class Case:
 
 
 REFERENCE = Case()
+SMALL = Case(n_features=2000, n_trees=200)
 SCREENED = Case(n_features=1000, params=SHALLOW, n_trees=1000)
 PEER_HEADER = "Forest", "mrfgwas, CPU ms a tree", "Peer", "Peer, CPU ms a tree", "Times faster"
 
-# The time of one tree is the difference between two forests, which leaves ranger's set-up out.
-RANGER_SCRIPT = """
-arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[3:6])
+R_INPUT = """
+arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[-(1:2)])
 x <- matrix(as.double(readBin(arguments[1], "raw", sizes[1] * sizes[2])), sizes[1])
-colnames(x) <- seq_len(sizes[2])
-y <- readBin(arguments[2], "double", sizes[1])
+y <- matrix(readBin(arguments[2], "double", sizes[1] * sizes[3]), sizes[1])
+colnames(x) <- paste0("x", seq_len(sizes[2])); colnames(y) <- paste0("y", seq_len(sizes[3]))
+"""
+# The time of one tree is the difference between two forests, which leaves the peer's set-up out.
+RANGER_SCRIPT = """
 cpu <- function(trees) sum(system.time(ranger::ranger(
-  x = x, y = y, num.trees = trees, mtry = sizes[3], max.depth = sizes[4], min.node.size = 1,
+  x = x, y = y[, 1], num.trees = trees, mtry = sizes[4], max.depth = sizes[5], min.node.size = 1,
   replace = FALSE, sample.fraction = 0.632, num.threads = 1, oob.error = FALSE, verbose = FALSE,
   seed = 1))[1:2])
 cat((cpu(5) - cpu(1)) / 4)
+"""
+# Its default rule for many outcomes is squared error, and its bags hold 63.2% of the samples.
+RFSRC_SCRIPT = """
+options(rf.cores = 1, mc.cores = 1)
+model <- as.formula(sprintf("Multivar(%s) ~ .", paste(colnames(y), collapse = ",")))
+cpu <- function(trees) sum(system.time(randomForestSRC::rfsrc(
+  model, data.frame(y, x), ntree = trees, mtry = sizes[4], nodesize = 5, nsplit = 0,
+  importance = "none", perf.type = "none", forest = FALSE, seed = -1))[1:2])
+invisible(loadNamespace("randomForestSRC"))
+cat((cpu(3) - cpu(1)) / 2)
 """
 
 
@@ -124,19 +138,21 @@ def reference_tree_seconds() -> float:
     return scikit_learn_seconds(REFERENCE)
 
 
-def ranger_seconds(case: Case) -> float | None:
-    """None where R or its package ranger is not installed."""
-    probe = ["Rscript", "-e", "library(ranger)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+def r_seconds(package: str, script: str, case: Case) -> float | None:
+    """What the script prints, or None where no Rscript on the PATH has the package."""
+    programs = filter(None, (shutil.which("Rscript", path=folder) for folder in os.get_exec_path()))
+    probes = ([program, "-e", f"library({package})"] for program in programs)
+    found = (probe for probe in probes if not subprocess.run(probe, capture_output=True).returncode)
+    if (probe := next(found, None)) is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
-        script, calls, trait = (Path(folder, name) for name in ("fit.R", "calls", "trait"))
-        script.write_text(RANGER_SCRIPT)
+        source, calls, traits = (Path(folder, name) for name in ("fit.R", "calls", "traits"))
+        source.write_text(R_INPUT + script)
         case.table(np.uint8).T.tofile(calls)
-        case.traits.tofile(trait)
+        case.traits.T.tofile(traits)
         mtry = case.params.n_candidates(case.n_features)
-        sizes = case.n_samples, case.n_features, mtry, case.params.max_depth
-        return float(subprocess.check_output(["Rscript", script, calls, trait, *map(str, sizes)]))
+        sizes = case.n_samples, case.n_features, case.n_traits, mtry, case.params.max_depth
+        return float(subprocess.check_output([probe[0], source, calls, traits, *map(str, sizes)]))
 
 
 def _compared(name: str, ours: float, peer: str, theirs: float) -> Row:
@@ -158,15 +174,23 @@ def others() -> Iterator[Row]:
     )
     # Debian's ranger cannot limit the size of a leaf, so here the depth limits both forests.
     one_trait = Case(n_traits=1, params=replace(DEEP, min_leaf=1, max_depth=8))
-    if ranger := ranger_seconds(one_trait):
+    if ranger := r_seconds("ranger", RANGER_SCRIPT, one_trait):
         yield _compared("1 trait, depth 8", our_cost(one_trait).cpu, "ranger", ranger)
     else:
         yield _beside_scikit_learn("1 trait, depth 8 (ranger is not installed)", one_trait)
     yield _beside_scikit_learn("5 traits", Case(n_traits=5))
     yield _beside_scikit_learn("200 traits", Case(n_traits=200, n_trees=5))
-    yield _beside_scikit_learn("2,000 SNPs", Case(n_features=2000, n_trees=200))
+    yield _beside_scikit_learn("2,000 SNPs", SMALL)
     yield _beside_scikit_learn("A default round, 1,000 SNPs", SCREENED)
     yield _beside_scikit_learn("Continuous features", Case(continuous=True, n_trees=5))
+
+
+def rfsrc() -> Iterator[Row]:
+    """The paper's own package, on few SNPs: a reference tree would take it minutes."""
+    if seconds := r_seconds("randomForestSRC", RFSRC_SCRIPT, SMALL):
+        yield _compared("2,000 SNPs", our_cost(SMALL).cpu, "randomForestSRC", seconds)
+    else:
+        print("randomForestSRC is not installed", file=sys.stderr)
 
 
 def cpus() -> Iterator[Row]:
@@ -210,7 +234,7 @@ def scaling() -> Iterator[Row]:
 
 
 def main(parts: list[str]) -> None:
-    compared = {"reference": reference, "others": others, "cpus": cpus}
+    compared = {"reference": reference, "others": others, "rfsrc": rfsrc, "cpus": cpus}
     known = [*compared, "threads", "scaling"]
     if set(parts) - set(known):
         raise SystemExit(__doc__)

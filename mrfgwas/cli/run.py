@@ -89,7 +89,7 @@ def print_findings(results: "Results") -> None:
         console.print_result(results.selected)
         return
     if len(table := results.signals):
-        columns = ["SIGNAL", "CHROM", "POS", "ID", "MODEL", "P_FWER", "SET_SIZE"]
+        columns = ["SIGNAL", "CHROM", "POS", "ID", "MODEL", "P_FWER"]
     else:
         table = results.variants
         table = table[table["SELECTED"] | table["SIGNIFICANT"] | (table["RANK"] <= _TOP_RANKS)]

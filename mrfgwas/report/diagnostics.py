@@ -29,7 +29,7 @@ def rank_plot(group: GroupView) -> Drawing:
     pvim = np.sort(group.variants["PVIM"].to_numpy()[group.variants["SCREENED"].to_numpy()])[::-1]
     rank = np.log10(np.arange(1, len(pvim) + 1))
     null, threshold = group.summary["null_envelope"], group.summary["threshold"]
-    heights = [pvim, threshold or 0, *((null["low"], null["high"]) if null else ())]
+    heights = [0, pvim, threshold or 0, *((null["low"], null["high"]) if null else ())]
     drawing, key = Drawing(*_SIZE), Key()
     panel = Panel(drawing, _BOX, padded(rank, np.log10(1.5)), padded(*heights))
 

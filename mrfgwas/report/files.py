@@ -10,14 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
-from matplotlib.image import BboxImage
 from matplotlib.lines import Line2D
 from matplotlib.text import Text as TextArtist
-from matplotlib.transforms import Affine2D, Bbox, Transform, TransformedBbox
+from matplotlib.transforms import Affine2D, Transform
 
 from mrfgwas.errors import first_few
 from mrfgwas.formats.atomic import file_name_parts, published
-from mrfgwas.report.drawing import Areas, Dots, Drawing, Lines, Mark, Picture, Text
+from mrfgwas.report.drawing import Areas, Dots, Drawing, Lines, Picture, Text
 from mrfgwas.report.style import PIXELS_PER_INCH, house_style
 
 log = logging.getLogger(__name__)
@@ -68,13 +67,26 @@ def _figure(drawing: Drawing, lettering: Callable[[Text], str]) -> Figure:
     to_inches = Affine2D().translate(0, -drawing.height).scale(1 / inch, -1 / inch)
     transform = to_inches + figure.dpi_scale_trans
     for order, mark in enumerate(drawing.marks):
-        artist = _artist(mark, transform, lettering)
+        if isinstance(mark, Picture):
+            artist = _add_picture(figure, mark, drawing)
+        else:
+            artist = figure.add_artist(_artist(mark, transform, lettering))
         artist.set_zorder(order)
-        figure.add_artist(artist)
     return figure
 
 
-def _artist(mark: Mark, transform: Transform, lettering: Callable[[Text], str]) -> Artist:
+def _add_picture(figure: Figure, picture: Picture, drawing: Drawing) -> Artist:
+    """Only an image in axes enters a PDF as it is. Any other is resampled, and gains dark edges."""
+    left, top, right, bottom = np.divide(picture.box, [drawing.width, drawing.height] * 2)
+    axes = figure.add_axes((left, 1 - bottom, right - left, bottom - top))
+    axes.set_axis_off()
+    axes.imshow(picture.rgb, interpolation="none", aspect="auto")
+    return axes
+
+
+def _artist(
+    mark: Dots | Lines | Areas | Text, transform: Transform, lettering: Callable[[Text], str]
+) -> Artist:
     match mark:
         case Dots(points, (colour, size, shape, hollow)):
             return Line2D(
@@ -114,5 +126,3 @@ def _artist(mark: Mark, transform: Transform, lettering: Callable[[Text], str]) 
                 fontweight="bold" if mark.bold else "normal",
                 transform=transform,
             )
-        case Picture(box, rgb):
-            return BboxImage(TransformedBbox(Bbox.from_extents(*box), transform), data=rgb)

@@ -54,7 +54,7 @@ def shape_plot(group: GroupView, model: ShapeModel) -> Drawing | None:
     block = _TOP + height * len(views)
     places = [(_LEFT + side * (n % n_columns), block * (n // n_columns)) for n in range(len(moves))]
     right, bottom = _LEFT + side * n_columns, places[-1][1] + block
-    drawing = Drawing(right + is_mesh * _BAR_WIDTH, max(bottom + 24, is_mesh * 280))
+    drawing = Drawing(right + (_BAR_WIDTH if is_mesh else 2), max(bottom + 24, is_mesh * 280))
 
     for (left, top), lead in zip(places, group.leads.loc[slopes.index].itertuples(), strict=True):
         drawing.add(*_title(left + side / 2, top, lead))
@@ -68,6 +68,7 @@ def shape_plot(group: GroupView, model: ShapeModel) -> Drawing | None:
             drawing.add(*_meshes(model, order, points, moves / largest, boxes))
             continue
         for box, move in zip(boxes, moves, strict=True):
+            drawing.add(Lines([box.corners[[0, 1, 2, 3, 0]]], Pen(style.LIGHT_GREY, 0.6)))
             drawing.add(*_arrows(points + box[:2], magnified * move[:, order[:2]] * flipped))
     if is_mesh:
         ticks = {0: f"{-largest:.2g}", 0.5: "0", 1: f"{largest:.2g}"}

@@ -118,6 +118,6 @@ def test_a_terminal_gets_signals_or_else_the_top_ranks(cli, finished, monkeypatc
     assert cli("select", finished).stdout == finished.with_suffix(".selected.tsv").read_text()
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     shown = cli("select", finished).stdout
-    assert "SET_SIZE" in shown and shown.count("snp") == 2
+    assert "MODEL" in shown and shown.count("snp") == 2
     shown = cli("select", finished, "--alpha", 1e-200, "--threshold", 10).stdout
     assert "RANK" in shown and shown.count("snp") == 10

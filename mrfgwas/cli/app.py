@@ -10,7 +10,18 @@ from typing import Annotated, Any
 
 import typer
 
-from mrfgwas.cli import annotate, cluster, console, export, pca, results, run, simulate, study
+from mrfgwas.cli import (
+    annotate,
+    cluster,
+    console,
+    export,
+    pca,
+    replicate,
+    results,
+    run,
+    simulate,
+    study,
+)
 from mrfgwas.cli.options import Command
 from mrfgwas.errors import InputError
 from mrfgwas.formats.atomic import NO_ROOM
@@ -18,7 +29,13 @@ from mrfgwas.version import __version__
 
 _COMMANDS: dict[str, list[Any]] = {
     "Screen a cohort": [run.run, run.demo, run.qc],
-    "Use the results": [results.select, annotate.annotate, export.export, results.report],
+    "Use the results": [
+        results.select,
+        annotate.annotate,
+        export.export,
+        replicate.replicate,
+        results.report,
+    ],
     "Spread a run over a cluster": [cluster.plan, cluster.task, cluster.merge, cluster.submit],
     "Shapes and simulations": [pca.pca, simulate.simulate, study.study],
 }

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.association.saddlepoint import guard_level
-from mrfgwas.association.scanner import BLOCK, Scanner
+from mrfgwas.association.scanner import BLOCK
 from mrfgwas.association.summary import summary_tests
 from mrfgwas.compute.arrays import Ints
 from mrfgwas.compute.parallel import spans, thread_map
@@ -76,8 +76,8 @@ class _Group:
         group, prepared = plan.groups[name], plan.workbench(name).prepared
         self._filtered, self._kept_calls = group.filtered, prepared.dataset.genotypes
         self._contig_of = plan.load_stage(group.traits_key, TraitsAndSites).contig_of
-        self._background = prepared.background
-        self._scanner = lru_cache(maxsize=2)(self._new_scanner)
+        self._kinship = prepared.background.kinship
+        self._scanner = lru_cache(maxsize=2)(prepared.background.scanner)
 
     def parts(self) -> Iterator[_Part]:
         kept = self._store.require(self._filtered.variants_key, pd.DataFrame)
@@ -100,7 +100,7 @@ class _Group:
 
     def _test(self, sites: pd.DataFrame, genotypes: PackedGenotypes) -> pd.DataFrame:
         contig = np.where(sites["POS"] == 0, UNPLACED, sites["CHROM"].map(self._contig_of))
-        folds, values = self._background.kinship.folds(contig), np.empty((2, len(sites)))
+        folds, values = self._kinship.folds(contig), np.empty((2, len(sites)))
         for fold in np.unique(folds).tolist():
             rows = np.flatnonzero(folds == fold)
             blocks = (genotypes.take_variants(rows[span]) for span in spans(len(rows), BLOCK))
@@ -119,7 +119,3 @@ class _Group:
     def _places(self, sites: pd.DataFrame) -> Ints:
         origins = sites["CHROM"].map(self._origins).to_numpy(np.int64)
         return origins + sites["POS"].to_numpy(np.int64)
-
-    def _new_scanner(self, fold: int) -> Scanner:
-        background = self._background
-        return background.scanner(fold)

@@ -134,6 +134,20 @@ def test_plink_clumps_them(cohort, tmp_path, tool):
     assert {clump.SNP, *clump.SP2.replace("(1)", "").split(",")} == {"v30", "v31", "v32"}
 
 
+def test_a_run_writes_them_with_the_p_values_of_its_variant_table(
+    cohort, cli, no_figures, tmp_path
+):
+    flags = "--bfile", cohort / "g", "--pheno", cohort / "y.tsv", "--out", tmp_path / "r"
+    quick = "--trees", 2, "--rounds", 1, "--prescreen", "none", "--pair-scan", "none"
+    cli("run", *flags, *quick, "--mixed-model", "on", "--sumstats")
+    table, variants = (
+        pd.read_csv(tmp_path / f"r.{suffix}", sep="\t", index_col="ID")
+        for suffix in ("sumstats.tsv.gz", "variants.tsv")
+    )
+    assert len(table) == N_VARIANTS and table["P"].idxmin() == f"v{CAUSAL}"
+    np.testing.assert_allclose(table["P"][variants.index], variants["P_ADDITIVE"], rtol=2e-4)
+
+
 def test_an_unsorted_file_is_sorted_without_pruning(tmp_path):
     rng = np.random.default_rng(1)
     chroms, positions = rng.choice(["1", "2", "X"], 700), rng.integers(1, 300, 700)

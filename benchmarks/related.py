@@ -6,7 +6,7 @@ Every variant of the odd chromosomes has a small effect, so any call on another 
 
 import argparse
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -14,10 +14,11 @@ import numpy as np
 
 from benchmarks.calibration import false_calls, highest_by_chance
 from benchmarks.harness import print_table
-from benchmarks.real import RealCohort, X, dosages, kinship_reused, minor_frequency
+from benchmarks.real import RealCohort, dosages, kinship_reused, minor_frequency
 from mrfgwas.analysis.group import analyse, finish
 from mrfgwas.analysis.steps import Dataset, fit_model, prepare
 from mrfgwas.analysis.tasks import Workbench
+from mrfgwas.association.f_test import inflation_of
 from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.compute.seeds import random_stream
@@ -43,8 +44,8 @@ def cohort(name: str) -> RealCohort:
     )
 
 
-def null_result(dataset: Dataset, is_null: Flags, settings: Settings) -> tuple[bool, float]:
-    """Whether there is a false call, and the inflation.
+def null_result(dataset: Dataset, is_null: Flags, settings: Settings) -> tuple[bool, Floats]:
+    """Whether there is a false call, and the additive p-values.
 
     The model is fitted to all chromosomes, and those without effects are tested alone. That is
     stricter, since they then get all of the error rate. It also spares the search for the hundreds
@@ -55,12 +56,20 @@ def null_result(dataset: Dataset, is_null: Flags, settings: Settings) -> tuple[b
         tested, settings, lambda step, _, __, run: related if step == "model" else run()
     )
     found = finish(Workbench(prepared))
-    return found.summary["significant"] > 0, found.summary["inflation"]
+    return found.summary["significant"] > 0, found.variants["P_ADDITIVE"].to_numpy()
 
 
-def only(dataset: Dataset, kept: Flags) -> Dataset:
+def rates(results: Iterable[tuple[bool, Floats]]) -> list[float]:
+    """The family-wise error, and the inflation of all cohorts' p-values together."""
+    is_wrong, p = zip(*results, strict=True)
+    return [np.mean(is_wrong), inflation_of(np.concatenate(p))]
+
+
+def only(dataset: Dataset, kept: Flags, with_pruned: bool = False) -> Dataset:
     genome = dataset.genome
     rest = Genome(genome.genotypes.take_variants(kept), genome.contig[kept], genome.position[kept])
+    if with_pruned:
+        rest = replace(rest, pruned=genome.pruned)
     return replace(dataset, genome=rest, forced=dataset.forced[kept])
 
 
@@ -82,8 +91,7 @@ def gaps_by_ancestry(real: RealCohort, rng: Rng) -> Floats:
 
 
 def differs_by_sex(real: RealCohort, rng: Rng) -> Floats:
-    on_x = real.genome.genotypes.take_variants(real.genome.contig == X).calls()
-    return real.polygenic(SPREAD, rng) + 1.8 * ~(on_x == 1).any(axis=0)[:, None]
+    return real.polygenic(SPREAD, rng) + 1.8 * (real.sex == 1)[:, None]
 
 
 HARD_NULLS = {
@@ -119,7 +127,7 @@ def _polygenic_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]
                 streams = _streams(n_cohorts, name, n_traits, label)
                 datasets = (real.dataset(real.polygenic(of(n_traits), rng), rng) for rng in streams)
                 results = [null_result(each, ~real.is_odd, settings) for each in datasets]
-                yield [name, n_traits, label, *np.mean(results, axis=0)]
+                yield [name, n_traits, label, *rates(results)]
 
 
 def _pc_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
@@ -129,7 +137,7 @@ def _pc_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
         datasets = (real.dataset(real.polygenic(np.full(4, 0.4), r), r, real.pcs) for r in streams)
         yield [
             name,
-            *np.mean([null_result(each, ~real.is_odd, plain) for each in datasets], axis=0),
+            *rates(null_result(each, ~real.is_odd, plain) for each in datasets),
         ]
 
 
@@ -138,7 +146,7 @@ def _hard_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:
         real = cohort(name)
         is_null = ~real.is_odd | (draw is mostly_zeros)
         datasets = (real.dataset(draw(real, rng), rng) for rng in _streams(n_cohorts, label))
-        yield [label, *np.mean([null_result(each, is_null, settings) for each in datasets], axis=0)]
+        yield [label, *rates(null_result(each, is_null, settings) for each in datasets)]
 
 
 def _hidden_rows(n_cohorts: int, settings: Settings) -> Iterator[list[object]]:

@@ -1,4 +1,4 @@
-"""Write docs/options.md and configs/*.toml from the settings: `make docs`."""
+"""Write the reference pages and configs/*.toml from their declarations: `make docs`."""
 
 import textwrap
 from collections.abc import Iterator
@@ -6,8 +6,10 @@ from itertools import groupby
 from pathlib import Path
 
 import tomli_w
+from jinja2 import Template
 
 from mrfgwas.cli.options import Option, describe_options
+from mrfgwas.results import columns
 from mrfgwas.settings import PRESETS, Settings
 
 ROOT = Path(__file__).parents[1]
@@ -53,10 +55,24 @@ def reference_files() -> dict[Path, str]:
     in_paper = [option for option in options if option.name in PRESETS["paper"]]
     texts = {
         "docs/options.md": [_OPTIONS_OPENING, *_tables(options)],
+        "docs/outputs.md": [_outputs(), ""],
         "configs/default.toml": [_DEFAULT_OPENING, *_config(options, defaults)],
         "configs/paper.toml": [_PAPER_OPENING, *_config(in_paper, PRESETS["paper"])],
     }
     return {ROOT / name: "\n".join(lines) for name, lines in texts.items()}
+
+
+def _outputs() -> str:
+    template = Template(
+        Path(__file__).with_name("outputs.md.j2").read_text("utf-8"), trim_blocks=True
+    )
+    kinds = {
+        columns.TEXT: "text",
+        columns.WHOLE: "whole",
+        columns.REAL: "real",
+        columns.FLAG: "flag",
+    }
+    return template.render(tables=columns.ALL, kinds=kinds)
 
 
 def _tables(options: list[Option]) -> Iterator[str]:

@@ -24,23 +24,27 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def _lacking(reason):
+    """Skip the test, except where the data and all tools are promised."""
+    (pytest.fail if os.environ.get("MRFGWAS_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real cohorts and public test files, beside the checkout."""
     if not SHARED_DATA.is_dir():
-        pytest.skip("needs the test data in ../shared/data")
+        _lacking("needs the test data in ../shared/data")
     return SHARED_DATA
 
 
 @pytest.fixture(scope="session")
 def tool():
-    """Find an outside program. Without it a test skips, except where all tools are promised."""
+    """Find an outside program."""
 
     def find(name):
         path = shutil.which(name)
         if path is None:
-            stop = pytest.fail if os.environ.get("MRFGWAS_REQUIRE_TOOLS") else pytest.skip
-            stop(f"needs {name} on the PATH")
+            _lacking(f"needs {name} on the PATH")
         return path
 
     return find

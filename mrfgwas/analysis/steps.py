@@ -12,7 +12,7 @@ from mrfgwas.association.f_test import smallest
 from mrfgwas.association.hubs import Interactions, choose_hubs, interact_with_hubs
 from mrfgwas.association.null_model import NullModel
 from mrfgwas.association.relatedness import Relatedness, model_relatedness
-from mrfgwas.association.sex import sex_covariate
+from mrfgwas.association.sex import sex_covariates
 from mrfgwas.association.single import Associations, associate
 from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.compute.seeds import derive_seed
@@ -137,7 +137,7 @@ def fit_model(
     genome, traits, codes = dataset.genome, dataset.traits, dataset.non_autosomes
     if dataset.sex is not None and codes.keys() & {"X", "Y", "XY"}:
         on_x = genome.genotypes.take_variants(genome.contig == codes.get("X", UNPLACED - 1))
-        traits = traits.adjusted_for(sex_covariate(dataset.sex, on_x))
+        traits = traits.adjusted_for(sex_covariates(dataset.sex, on_x))
     if by_sex := traits is not dataset.traits:
         inferred = "" if np.all(dataset.sex) else " (from the calls on X, where no file gives it)"
         log.info(f"A sex chromosome is analysed in both sexes, so sex{inferred} is a covariate")

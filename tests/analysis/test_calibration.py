@@ -1,16 +1,27 @@
-"""The quick tier of `python -m benchmarks.calibration`."""
+"""The quick tier of `python -m benchmarks.calibration` and `python -m benchmarks.related`."""
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from benchmarks import calibration
+from benchmarks import calibration, related
+from benchmarks.real import RealCohort, kinship_reused
 from mrfgwas.analysis import steps, trees
+from mrfgwas.analysis.group import analyse
 from mrfgwas.compute.seeds import random_stream
 from mrfgwas.settings import Settings
 
 # A high alpha needs few permutations, and few cohorts then show a wrong rate.
 QUICK = Settings(
-    trees=64, prescreen_min=12, partners=4, hubs=2, cv_folds=2, pairs=2, permutations=4, alpha=0.2
+    pair_scan="none",
+    trees=64,
+    prescreen_min=12,
+    partners=4,
+    hubs=2,
+    cv_folds=2,
+    pairs=2,
+    permutations=4,
+    alpha=0.2,
 )
 SHAPE = 120, 800
 N_COHORTS = 25
@@ -50,3 +61,46 @@ def test_strong_snps_do_not_get_others_called():
     assert max(families) <= MOST_CALLS
     assert false_share / N_COHORTS <= QUICK.alpha
     assert power / N_COHORTS > 0.5
+
+
+def test_the_error_rate_is_known_closely_enough_to_show_a_doubling():
+    """At most 0.45 calls a cohort are due at that level; those at 0.9 stand for twice the rate."""
+    n_cohorts, draw = 200, calibration.NULL_SCENARIOS["normal traits"]
+    settings = related.SETTINGS.model_copy(update={"hubs": 2, "mixed_model": "off"})
+    datasets = (draw(150, 200, random_stream(1, "doubling", number)) for number in range(n_cohorts))
+    p = np.concatenate([analyse(dataset, settings).variants["P_FWER"] for dataset in datasets])
+    most = stats.poisson.ppf(0.995, 0.45 * n_cohorts)
+    assert np.count_nonzero(p <= 0.45) <= most < np.count_nonzero(p <= 0.9)
+
+
+@pytest.fixture(scope="module")
+def mice(data):
+    return RealCohort("mice", n_samples=400, step=3)
+
+
+def null_p_values(mice, draw, **changes):
+    """Of 40 cohorts: how many have a false call, and the share of p-values below 0.01."""
+    settings = related.SETTINGS.model_copy(update={"hubs": 1, **changes})
+    streams = (random_stream(1, "related", number) for number in range(40))
+    with kinship_reused():
+        datasets = (mice.dataset(draw(mice, rng), rng) for rng in streams)
+        results = [related.null_result(each, ~mice.is_odd, settings) for each in datasets]
+    is_wrong, p = zip(*results, strict=True)
+    return sum(is_wrong), np.mean(np.concatenate(p) < 0.01)
+
+
+def polygenic(real, rng):
+    return real.polygenic(related.SPREAD, rng)
+
+
+@pytest.mark.parametrize("draw", [polygenic, related.gaps_by_ancestry, related.mostly_zeros])
+def test_related_mice_keep_their_error_rate(mice, draw):
+    n_wrong, share = null_p_values(mice, draw)
+    assert n_wrong <= calibration.highest_by_chance(40, 0.05, confidence=0.995)
+    # About 200 are expected, so twice the rate is far above the limit. Zeros have few carriers,
+    # which the guard allows for only further out.
+    assert share < 0.014 or draw is not polygenic
+
+
+def test_that_check_fails_without_the_mixed_model(mice):
+    assert null_p_values(mice, polygenic, mixed_model="off")[1] > 0.014

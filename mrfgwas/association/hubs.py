@@ -20,11 +20,12 @@ from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.compute.progress import track
 from mrfgwas.genotypes.linkage import Linkage
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
-from mrfgwas.genotypes.products import centred_coding, multiply
+from mrfgwas.genotypes.products import centred_coding, multiply, multiply_roughly
 from mrfgwas.traits.adjust import principal_axes, regress_out
 
 _FEWEST_CARRIERS = 10  # a hub with fewer has too few samples in which a partner could show
 _MOST_FULL_TESTS = 5000
+_ROUGH_FROM = 50_000  # variants; with so many, the scores are rounded to save half of the time
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def interact_with_hubs(linkage: Linkage, model: NullModel, hubs: Ints) -> Intera
     genotypes, p = linkage.genotypes, np.full(linkage.genotypes.n_variants, np.nan)
     if not (len(hubs) and has_room_for_pairs(model)):
         return Interactions(hubs[:0], p, PairTests.none())
-    scorer = HubScorer(genotypes.take_variants(hubs), model)
+    scorer = HubScorer(genotypes.take_variants(hubs), model, len(p) >= _ROUGH_FROM)
     weights, level = hub_weights(len(hubs)), guard_level(len(p))
     promising_r2 = r2_at(level * weights, model.n_directions, model.dof)
 
@@ -101,7 +102,8 @@ def interact_with_hubs(linkage: Linkage, model: NullModel, hubs: Ints) -> Intera
 class HubScorer:
     """The score test of any variant's interaction with each of a few hubs."""
 
-    def __init__(self, hubs: PackedGenotypes, model: NullModel) -> None:
+    def __init__(self, hubs: PackedGenotypes, model: NullModel, roughly: bool = False) -> None:
+        self._multiply = multiply_roughly if roughly else multiply
         products = [_product_axes(calls, model) for calls in hubs.calls()]
         self._leverage = model.dof * np.column_stack([(axes**2).mean(axis=1) for axes in products])
         self._stacked = np.hstack(products)
@@ -111,7 +113,7 @@ class HubScorer:
         coding = centred_coding(block.class_counts())
         # The variance of these very samples' sum, which matters when few carry both alleles.
         variances = multiply(block, coding**2, self._leverage)
-        sums = multiply(block, coding, self._stacked).reshape(*variances.shape, -1)
+        sums = self._multiply(block, coding, self._stacked).reshape(*variances.shape, -1)
         explained = np.einsum("vhk,vhk->vh", sums, sums)
         return np.divide(explained, variances, out=np.zeros_like(explained), where=variances > 0)
 

@@ -182,7 +182,8 @@ class NullModel:
     @cached_property
     def _whitening(self) -> Floats:
         """Decorrelates the weighted directions, while mixing them as little as possible."""
-        scatter = (self.weights * self.rows).T @ self.rows + _RIDGE * np.eye(self.n_directions)
+        weighted = np.sqrt(self.weights) * self.rows
+        scatter = weighted.T @ weighted + _RIDGE * np.eye(self.n_directions)
         lengths = np.sqrt(np.diag(scatter))
         values, vectors = np.linalg.eigh(scatter / np.outer(lengths, lengths))
         return (vectors / np.sqrt(np.maximum(values, _RIDGE))) @ vectors.T / lengths[:, None]

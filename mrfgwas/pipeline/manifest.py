@@ -61,6 +61,7 @@ def describe_group(
         **found.summary,
         "null_envelope": _thinned(found.null_envelope),
         "trait_samples": dict(zip(traits, n_known.tolist(), strict=True)),
+        "ancestry_misfit": prepared.relatedness.misfit,
         "adjusted_for_sex": prepared.relatedness.by_sex,
         "mixed_model": _mixed_model(prepared.relatedness, traits),
         "ld_reach_kb": prepared.scan.reach_kb,

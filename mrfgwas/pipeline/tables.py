@@ -53,7 +53,9 @@ class GroupTables:
         regions = {}
         for signal, points in zip(signals.itertuples(), self._found.signals.regions, strict=False):
             if len(points) and signal.POS > 0:
-                genes = self._genes_between(signal.CHROM, points["POS"].min(), points["POS"].max())
+                genes = self._genes_between(
+                    signal.CHROM, points["POS"].min(), points["POS"].max(), signal.GENE
+                )
                 distance = np.maximum(genes["START"] - signal.POS, signal.POS - genes["END"])
                 nearest = genes[distance.rank(method="first") <= _MOST_GENES_DRAWN]
                 regions[str(signal.SIGNAL)] = {
@@ -98,7 +100,9 @@ class GroupTables:
         table = self._with_sites(self._found.signals.table)
         touched = []
         for signal in table.itertuples():
-            names = self._genes_between(signal.CHROM, signal.SET_START, signal.SET_END)["GENE"]
+            names = self._genes_between(
+                signal.CHROM, signal.SET_START, signal.SET_END, signal.GENE
+            )["GENE"]
             nearest = [] if pd.isna(signal.GENE) else [signal.GENE]
             touched.append(",".join(dict.fromkeys([*names, *nearest])) or None)
         return table.assign(SIGNAL=table.index + self._names.first_signal, GENES=touched)
@@ -107,16 +111,16 @@ class GroupTables:
         table = self._with_sites(self._found.signals.credible)
         return table.assign(SIGNAL=self._signal_numbers(table["signal"]))
 
-    def _genes_between(self, chrom: str, start: int, end: int) -> pd.DataFrame:
-        """Protein-coding ones alone, where the gene file marks any."""
+    def _genes_between(self, chrom: str, start: int, end: int, nearest: str) -> pd.DataFrame:
+        """Protein-coding ones alone, where the gene file marks any, and `nearest`."""
         genes = self._names.genes
         if genes is None or not start or (contig := self._gene_contigs.get(chrom)) is None:
             return pd.DataFrame(columns=["GENE", "START", "END"])
         table = genes.by_contig[contig]
         wanted = (table["END"] >= start) & (table["START"] <= end)
-        return table[wanted & (table["CODING"] | ~table["CODING"].any())].sort_values(
-            "START", kind="stable"
-        )
+        return table[
+            wanted & (table["CODING"] | ~table["CODING"].any() | (table["GENE"] == nearest))
+        ].sort_values("START", kind="stable")
 
 
 def _floored(frame: pd.DataFrame) -> pd.DataFrame:

@@ -23,6 +23,7 @@ def _from_1(manifest: Manifest) -> Manifest:
             "signals": None,  # none were looked for
             "noise_floor": 0.0,
             "confounded": bool(inflation and n_tests >= 100 and is_inflated(inflation, n_tests)),
+            "ancestry_misfit": None,
             "mixed_model": None,
             "adjusted_for_sex": False,
             "trait_samples": dict.fromkeys(manifest["traits"], old["samples"]),

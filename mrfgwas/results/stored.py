@@ -31,6 +31,7 @@ class _GroupSummary(BaseModel):
     signals: int | None
     noise_floor: float
     confounded: bool
+    ancestry_misfit: float | None
     mixed_model: dict[str, Any] | None
     adjusted_for_sex: bool
     trait_samples: dict[str, int]

@@ -224,7 +224,7 @@ def test_variances_and_p_values_agree_with_gemma(data, tool, tmp_path, rng, n_tr
     fam = (
         pd.read_csv(tmp_path / "g.fam", sep=r"\s+", header=None)
         .iloc[:, :5]
-        .join(pd.DataFrame(traits), rsuffix="y")
+        .join(pd.DataFrame(traits).add_prefix("y"))
     )
     fam.to_csv(tmp_path / "g.fam", sep=" ", header=False, index=False)
     np.savetxt(tmp_path / "k.txt", matrix_of(spectrum))

@@ -13,7 +13,6 @@ from mrfgwas.settings import ONE_GROUP
 
 Record = Mapping[str, Any]
 
-_FEW_VARIANTS = 30  # fewer say next to nothing of ancestry
 
 
 def count(number: int, one: str, many: str | None = None) -> str:
@@ -129,7 +128,7 @@ def inflation(group: GroupView) -> str:
             f"{opening}, and the traits follow ancestry or family more than the model allows for. "
             "That is confounding, and makes the p-values too small."
         )
-    if summary["variants"] < _FEW_VARIANTS:
+    if summary["ancestry_misfit"] is None:
         return f"{opening}. So few variants cannot tell true effects from population structure."
     return (
         f"{opening}, with no sign that the traits follow ancestry more than the model allows for. "

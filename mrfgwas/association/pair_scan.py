@@ -7,6 +7,7 @@
 So the first two passes can lose a pair, but never make a false call.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import ceil, isqrt
 from typing import Self
@@ -28,10 +29,11 @@ MOST_FULL_TESTS = 2000
 
 _TILE_SIDE = 2048  # variants
 _TILE_CALLS = 2**23  # of one side, which shrinks the tiles of a large cohort
-_FIRST_LEVEL = 1e-4  # the share of products without an effect that pass the first pass
+_PAIRS_ALPHA = 1e-3  # about what all pairs share at the default --alpha
 _FEWEST_PASSED = 1000  # a small study can afford to pass a larger share
-_MOST_PASSED = 40_000  # of one tile: twenty times what chance gives
-_FARTHEST = 4.5  # standard deviations; the full test gives no more credit to one sample either
+_MOST_PASSED = 40_000  # of one tile: 1% of its pairs
+_FARTHEST = 3.0  # standard deviations; beyond this, outliers would flood the second pass
+_SPARE = 2.0  # of a chi-square
 _TYPICAL_PAIRS = 256
 _VALUES_AT_ONCE = 2**16
 _RIDGE = 1e-5  # for each sample; a variant with two classes has a main effect too many
@@ -74,9 +76,9 @@ def count_tiles(n_samples: int, n_variants: int) -> int:
 
 
 def first_level(n_variants: int) -> float:
-    return min(
-        max(_FIRST_LEVEL, _FEWEST_PASSED / len(PRODUCTS) / max(count_pairs(n_variants), 1)), 1
-    )
+    """The share of null products that pass the first pass: at over half the chi-square needed."""
+    n_pairs = max(count_pairs(n_variants), 1)
+    return min(max((_PAIRS_ALPHA / n_pairs) ** 0.5, _FEWEST_PASSED / len(PRODUCTS) / n_pairs), 1)
 
 
 class PairScanner:
@@ -117,18 +119,23 @@ class PairScanner:
         return _best_of_each(Products(ends, models, found.r2), np.hstack([ends, models]))
 
     def second_pass(self, products: Products) -> Products:
-        r2 = np.zeros(len(products))
+        """The products that could be significant."""
+        model, r2 = self._model, np.zeros(len(products))
         for span in spans(len(r2), max(32, _VALUES_AT_ONCE // self._genotypes.n_samples)):
-            r2[span] = self._model.test(self._columns(products[span]).T).r2
-        return Products(products.ends, products.models, r2)
+            columns = self._columns(products[span])
+            fit = model.test(columns.T)
+            if (high := fit.r2 > self._second_r2).any():
+                traits = (fit.direction[high] @ model.scores.T).astype(np.float32)
+                chances = self._chances(products[span][high])
+                r2[span][high] = fit.r2[high] * _credited_shares(columns[high], traits, chances)
+        return Products(products.ends, products.models, r2)[r2 > self._second_r2]
 
     def _scan_tile(self, tile: int) -> Candidates:
         passed = self.first_pass(tile)
-        tested = self.second_pass(_spread_over_loci(self._linkage, passed, _MOST_PASSED))
-        kept = tested[tested.r2 > self._second_r2]
+        kept = self.second_pass(_spread_over_loci(self._linkage, passed, _MOST_PASSED))
         kept = _best_of_each(kept, np.sort(kept.ends))
         kept = kept[~_are_linked(self._linkage, kept.ends)]
-        return join_candidates(self._linkage, [Candidates(kept, len(tested) < len(passed))])
+        return join_candidates(self._linkage, [Candidates(kept, len(passed) > _MOST_PASSED)])
 
     def _columns(self, products: Products) -> Floats:
         """As the full test makes them, and free of all main effects: (n_products, n_samples)."""
@@ -155,6 +162,23 @@ class PairScanner:
         _remove(basis[:, 1:], columns)
         left = _last_given_others(columns)
         return left * (np.einsum("ps,ps->p", left, left) > LEAST_VARIANCE_LEFT * whole)[:, None]
+
+    def _chances(self, products: Products) -> Iterator[Floats]:
+        """For each side, how rare each sample's call is, alone or given the other side's."""
+        first, second = (
+            np.take_along_axis(
+                CODINGS[models].astype(np.int64),
+                simplified(self._genotypes.take_variants(rows)).calls(),
+                axis=1,
+            )
+            for rows, models in zip(products.ends.T, products.models.T, strict=True)
+        )
+        cells = 9 * np.arange(len(products))[:, None] + 3 * first + second
+        table = np.bincount(cells.ravel(), minlength=9 * len(products)).reshape(-1, 3, 3)
+        for own, other in (1, 2), (2, 1):
+            alone = table.sum(axis=other, keepdims=True) / self._genotypes.n_samples
+            given = table / table.sum(axis=own, keepdims=True).clip(1)
+            yield np.minimum(alone, given).astype(np.float32).take(cells)
 
     def _rough_traits(self) -> Floats:
         """The model's scores, scaled so that a typical product's variance is its sum of squares."""
@@ -202,6 +226,28 @@ def _are_linked(linkage: Linkage, ends: Ints) -> Flags:
     for places in pd.DataFrame(ends).groupby(0).indices.values():
         linked[places] = linkage.linked(ends[places[0], 0], ends[places, 1])
     return linked
+
+
+def _credited_shares(columns: Floats, traits: Floats, chances: Iterable[Floats]) -> Floats:
+    """A quick and lenient form of the full test's guard, for rows of samples.
+
+    A sample that adds more to a chi-square than the surprise of one of its two calls is credited
+    with that surprise alone. With skewed traits, such products would take up all the full tests.
+    """
+
+    def chi_square(used: Flags) -> Floats:
+        x, y = columns * used, traits * used
+        squares = np.einsum("ps,ps->p", x, x) * np.einsum("ps,ps->p", y, y)
+        return used.sum(axis=1) * np.einsum("ps,ps->p", x, y).clip(0) ** 2 / squares.clip(1e-30)
+
+    plain, terms = chi_square(np.ones(columns.shape, bool)), columns * traits
+    terms *= (plain / terms.sum(axis=1))[:, None]
+    credited = plain
+    for chance in chances:
+        surprise = -2 * np.log(chance)
+        too_much = terms > surprise + _SPARE
+        credited = np.minimum(credited, chi_square(~too_much) + (surprise * too_much).sum(axis=1))
+    return credited / plain
 
 
 def _remove(basis: Floats, columns: Floats) -> None:

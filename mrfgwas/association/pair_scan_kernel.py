@@ -11,22 +11,17 @@ independent, and the covariates as removed from the traits alone.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from mrfgwas.association.codings import ADDITIVE, CODINGS, DOMINANT, RECESSIVE, has_three_classes
 from mrfgwas.compute.arrays import Bytes, Floats, Ints
-from mrfgwas.compute.byte_tables import (
-    LOOKUPS,
-    TABLE_BYTES,
-    TERMS,
-    add_looked_up,
-    inverse_above,
-    store_sums,
-)
 from mrfgwas.compute.jit import inline_kernel, kernel
 from mrfgwas.compute.parallel import spans
+from mrfgwas.compute.shuffles import TABLE, add_subset_sums
 from mrfgwas.compute.simd import (
     Lanes,
     aligned_zeros,
@@ -41,7 +36,7 @@ from mrfgwas.compute.simd import (
 from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import multiply
 
-PANEL = LOOKUPS // 2  # partners in a row of flags: whether each is a carrier, then a homozygote
+PANEL = 16  # partners in a vector of flags: whether each is a carrier, then a homozygote
 STRIP = 4 * PANEL  # partners that use a run of tables while it is in the L1 cache
 COLUMNS_AT_ONCE = 12  # their sums fill the registers of AVX2
 
@@ -52,6 +47,8 @@ PRODUCTS = _MODELS[_FACTORS]  # the anchor's and the partner's rows of `CODINGS`
 # Each coding, and its square, as weights of the two flags.
 _WEIGHTS = np.diff([CODINGS[_MODELS], CODINGS[_MODELS] ** 2]).astype(np.float32)
 
+_LANES = 2 * PANEL
+_TERMS = 4  # samples in a step, one for each bit of a table's entry
 _LEVELS = 3  # to a standard deviation; rounding then adds 2% to a trait's variance
 _FULL = 127  # of a signed byte
 _LEAST_SQUARES = 0.05  # a product that singles out one sample has several times as much left
@@ -59,8 +56,8 @@ _LEAST_APART = 1e-3  # of 1 - r2
 _ANCHOR_BYTES = 2**18  # of tables at once, to stay in the L2 cache
 _FEWEST_ANCHORS, _MOST_ANCHORS = 8, 32
 _ROW = 2 * STRIP  # of one sample's flags
-_SUMS, _TABLES = COLUMNS_AT_ONCE * LOOKUPS, COLUMNS_AT_ONCE * TABLE_BYTES  # lanes
-_HAS_TERM = -(np.arange(64) >> np.arange(TERMS)[:, None] & 1).astype(
+_SUMS, _TABLES = COLUMNS_AT_ONCE * _LANES, COLUMNS_AT_ONCE * TABLE  # lanes
+_HAS_TERM = -(np.arange(64) >> np.arange(_TERMS)[:, None] & 1).astype(
     np.int8
 )  # masks of four tables
 
@@ -68,8 +65,8 @@ _HAS_TERM = -(np.arange(64) >> np.arange(TERMS)[:, None] & 1).astype(
 class _Steps(NamedTuple):
     """Some anchors' carriers: for each anchor a group of homozygotes, then of heterozygotes."""
 
-    samples: Ints  # (n_steps, TERMS)
-    tables: Ints  # (n_parts, n_steps, COLUMNS_AT_ONCE * TABLE_BYTES)
+    samples: Ints  # (n_steps, _TERMS)
+    tables: Ints  # (n_parts, n_steps, COLUMNS_AT_ONCE * TABLE)
     runs: Ints  # the first step of each run, within which no sum overflows a byte; then the end
     groups: Ints  # the first run of each group; then the end
 
@@ -93,7 +90,7 @@ class FirstPass:
         # Rounding the running total keeps each trait's sum at exactly 0.
         running = np.rint(np.cumsum(centred / self.units, axis=0))
         self.columns[:-1, 1 : 1 + n_traits] = np.diff(running, axis=0, prepend=0)
-        self._repeated = np.repeat(self.columns, TABLE_BYTES, axis=1)
+        self._repeated = np.repeat(self.columns, TABLE, axis=1)
         self._extents = np.hstack([self.columns, -self.columns]).clip(min=0).astype(np.float32)
 
     def scores(
@@ -106,9 +103,9 @@ class FirstPass:
         """
         (calls, own), (flags, theirs) = self._classes(anchors), self._strips(partners)
         n_columns, scales = self.columns.shape[1], (self.units**2).astype(np.float32)
-        most_bytes = TABLE_BYTES * n_columns * (own[:, _CARRIER, 0].max() / TERMS + 2)
+        most_bytes = TABLE * n_columns * (own[:, _CARRIER, 0].max() / _TERMS + 2)
         at_once = int(np.clip(_ANCHOR_BYTES / most_bytes, _FEWEST_ANCHORS, _MOST_ANCHORS))
-        cells = aligned_zeros((STRIP // PANEL, 2, n_columns, LOOKUPS), np.float32)
+        cells = aligned_zeros((STRIP // PANEL, 2, n_columns, _LANES), np.float32)
         sums = aligned_zeros((_SUMS,), np.int8)
         for rows in spans(anchors.n_variants, at_once):
             steps, first = self._steps(calls[rows], own[rows]), later_only * rows.start // STRIP
@@ -132,19 +129,19 @@ class FirstPass:
         sums = np.stack([carriers, homozygotes, carriers + homozygotes], axis=1)
         return np.minimum(genotypes.calls(), 1 + three[:, None].view(np.uint8)), sums
 
-    def _strips(self, partners: PackedGenotypes) -> tuple[Bytes, Floats]:
+    def _strips(self, partners: PackedGenotypes) -> tuple[Ints, Floats]:
         """Each strip's flags, in a row for each row of `columns`, and each panel's own sums."""
         calls, sums = self._classes(partners)
         sums = np.pad(sums, ((0, -len(sums) % STRIP), (0, 0), (0, 0)))
         sums = sums.reshape(-1, PANEL, *sums.shape[1:]).transpose(0, 2, 3, 1)
-        flags = aligned_zeros((len(sums) * PANEL // STRIP, len(self.columns) * _ROW), np.uint8)
+        flags = aligned_zeros((len(sums) * PANEL // STRIP, len(self.columns) * _ROW), np.int8)
         _lay_out(calls, flags)
         return flags, np.ascontiguousarray(sums)
 
     def _steps(self, calls: Bytes, own: Floats) -> _Steps:
-        most = int(own[:, _CARRIER, 0].sum(dtype=np.float64)) // TERMS + 2 * len(calls)
+        most = int(own[:, _CARRIER, 0].sum(dtype=np.float64)) // _TERMS + 2 * len(calls)
         steps = _Steps(
-            np.empty((most, TERMS), np.uint32),
+            np.empty((most, _TERMS), np.uint32),
             np.empty((self.columns.shape[1] // COLUMNS_AT_ONCE, most, _TABLES), np.int8),
             np.empty(most + 1, np.int64),
             np.empty(2 * len(calls) + 1, np.int64),
@@ -154,10 +151,10 @@ class FirstPass:
 
 
 @kernel
-def _lay_out(calls: Bytes, flags: Bytes) -> None:
+def _lay_out(calls: Bytes, flags: Ints) -> None:
     for variant in range(len(calls)):
         strip, place = variant // STRIP, variant % STRIP
-        carrier = place // PANEL * LOOKUPS + place % PANEL
+        carrier = place // PANEL * _LANES + place % PANEL
         for sample in range(calls.shape[1]):
             flags[strip, np.uint64(_ROW * sample + carrier)] = calls[variant, sample] > 0
             flags[strip, np.uint64(_ROW * sample + carrier + PANEL)] = calls[variant, sample] > 1
@@ -175,16 +172,16 @@ def _list_steps(
     groups: Ints,
 ) -> None:
     n_samples, step, run = calls.shape[1], 0, 0
-    found, reached = np.empty(n_samples + TERMS, np.uint32), np.zeros(extents.shape[1], np.float32)
+    found, reached = np.empty(n_samples + _TERMS, np.uint32), np.zeros(extents.shape[1], np.float32)
     for group in range(len(groups) - 1):
         count, groups[group] = 0, run
         for sample in range(n_samples):
             found[np.uint64(count)] = sample
             count += calls[group // 2, sample] == 2 - group % 2
-        for term in range(TERMS):
+        for term in range(_TERMS):
             found[count + term] = n_samples
-        for first in range(0, count, TERMS):
-            store(samples, (step, 0), load(found, first, TERMS))
+        for first in range(0, count, _TERMS):
+            store(samples, (step, 0), load(found, first, _TERMS))
             if first == 0 or _extend(reached, 1, extents, samples, step) > _FULL:
                 _extend(reached, 0, extents, samples, step)
                 runs[run] = step
@@ -192,7 +189,7 @@ def _list_steps(
             for part in range(len(tables)):
                 for at in range(0, _TABLES, 64):
                     table = splat(np.int8(0), 64)
-                    for term in range(TERMS):
+                    for term in range(_TERMS):
                         values = load(repeated, (found[first + term], _TABLES * part + at), 64)
                         table += values & load(has_term, (term, 0), 64)
                     store(tables, (part, step, at), table)
@@ -206,7 +203,7 @@ def _extend(reached: Floats, kept: int, extents: Floats, samples: Ints, step: in
     farthest = splat(np.float32(0), 8)
     for at in range(0, len(reached), 8):
         further = load(reached, at, 8) * kept
-        for term in range(TERMS):
+        for term in range(_TERMS):
             further += load(extents, (samples[step, term], at), 8)
         store(reached, at, further)
         farthest = maximum(farthest, further)
@@ -215,7 +212,7 @@ def _extend(reached: Floats, kept: int, extents: Floats, samples: Ints, step: in
 
 @kernel
 def _score_strips(
-    flags: Bytes,
+    flags: Ints,
     theirs: Floats,
     first_strip: int,
     samples: Ints,
@@ -242,9 +239,9 @@ def _score_strips(
                         for panel in range(len(cells)):
                             _sum_run(flags, strip, panel, samples, tables, part, steps, sums)
                             for slot in range(min(COLUMNS_AT_ONCE, n_used - first)):
-                                more = convert(load(sums, LOOKUPS * slot, LOOKUPS), np.float32)
+                                more = convert(load(sums, _LANES * slot, _LANES), np.float32)
                                 place = panel, flag, first + slot, 0
-                                store(cells, place, load(cells, place, LOOKUPS) + more)
+                                store(cells, place, load(cells, place, _LANES) + more)
             for panel in range(len(cells)):
                 number = len(cells) * strip + panel
                 for product in range(len(_FACTORS)):
@@ -259,15 +256,15 @@ def _start_cells(cells: Floats, flag: int, n_used: int) -> None:
     """The homozygotes are summed first, and are carriers too."""
     for panel in range(len(cells)):
         for column in range(n_used):
-            start = splat(np.float32(0), LOOKUPS)
+            start = splat(np.float32(0), _LANES)
             if flag == _CARRIER:
-                start = load(cells, (panel, _HOMOZYGOTE, column, 0), LOOKUPS)
+                start = load(cells, (panel, _HOMOZYGOTE, column, 0), _LANES)
             store(cells, (panel, flag, column, 0), start)
 
 
 @inline_kernel
 def _sum_run(
-    flags: Bytes,
+    flags: Ints,
     strip: int,
     panel: int,
     samples: Ints,
@@ -276,14 +273,37 @@ def _sum_run(
     steps: tuple[np.uint64, np.uint64],
     out: Ints,
 ) -> None:
-    sums, at = splat(np.int8(0), _SUMS), LOOKUPS * panel
+    zeros, at = splat(np.int8(0), _LANES), _LANES * panel
+    low = middle = high = zeros, zeros, zeros, zeros
     for step in range(steps[0], steps[1]):
-        entries = load(flags, (strip, at + _ROW * samples[step, 3]), LOOKUPS)
-        entries += entries + load(flags, (strip, at + _ROW * samples[step, 2]), LOOKUPS)
-        entries += entries + load(flags, (strip, at + _ROW * samples[step, 1]), LOOKUPS)
-        entries += entries + load(flags, (strip, at + _ROW * samples[step, 0]), LOOKUPS)
-        sums = add_looked_up(tables, (part, step, 0), entries, sums)
-    store_sums(out, 0, sums)
+        entries = load(flags, (strip, at + _ROW * samples[step, 3]), _LANES)
+        entries += entries + load(flags, (strip, at + _ROW * samples[step, 2]), _LANES)
+        entries += entries + load(flags, (strip, at + _ROW * samples[step, 1]), _LANES)
+        entries += entries + load(flags, (strip, at + _ROW * samples[step, 0]), _LANES)
+        low = _add_four(low, tables, part, step, 0, entries)
+        middle = _add_four(middle, tables, part, step, 4, entries)
+        high = _add_four(high, tables, part, step, 8, entries)
+    _store_four(out, 0, low)
+    _store_four(out, 4, middle)
+    _store_four(out, 8, high)
+
+
+@inline_kernel
+def _add_four(sums: Lanes, tables: Ints, part: int, step: int, first: int, entries: Lanes) -> Lanes:
+    return (
+        add_subset_sums(sums[0], load(tables, (part, step, TABLE * first), TABLE), entries),
+        add_subset_sums(sums[1], load(tables, (part, step, TABLE * (first + 1)), TABLE), entries),
+        add_subset_sums(sums[2], load(tables, (part, step, TABLE * (first + 2)), TABLE), entries),
+        add_subset_sums(sums[3], load(tables, (part, step, TABLE * (first + 3)), TABLE), entries),
+    )
+
+
+@inline_kernel
+def _store_four(out: Ints, first: int, sums: Lanes) -> None:
+    store(out, _LANES * first, sums[0])
+    store(out, _LANES * (first + 1), sums[1])
+    store(out, _LANES * (first + 2), sums[2])
+    store(out, _LANES * (first + 3), sums[3])
 
 
 @inline_kernel
@@ -306,7 +326,7 @@ def _score(
     with_u, with_v = _moment(cells, a, 1, b, 0) - mean * u, _moment(cells, a, 0, b, 1) - mean * v
 
     determinant = vv * uu - uv * uv
-    inverse = inverse_above(determinant, vv * (uu * _LEAST_APART))
+    inverse = _inverse_above(determinant, vv * (uu * _LEAST_APART))
     slope_u, slope_v = (with_u * vv - with_v * uv) * inverse, (with_v * uu - with_u * uv) * inverse
     left = _moment(cells, a, 1, b, 1) - mean * total - slope_u * with_u - slope_v * with_v
     left = left * determinant * inverse  # 0 where the factors are as good as the same
@@ -321,7 +341,7 @@ def _score(
         evidence -= slope_u * own[a, column]
         evidence -= slope_v * load(theirs, (b, column, 0), PANEL)
         explained += evidence * evidence * scales[trait]
-    return explained * inverse_above(left, splat(np.float32(_LEAST_SQUARES), PANEL))
+    return explained * _inverse_above(left, splat(np.float32(_LEAST_SQUARES), PANEL))
 
 
 @inline_kernel
@@ -331,3 +351,18 @@ def _moment(cells: Floats, a: int, a_squared: int, b: int, b_squared: int) -> La
     first = load(cells, (0, 0, 0), PANEL) * b0 + load(cells, (0, 0, PANEL), PANEL) * b1
     second = load(cells, (1, 0, 0), PANEL) * b0 + load(cells, (1, 0, PANEL), PANEL) * b1
     return first * _WEIGHTS[a_squared, a, 0] + second * _WEIGHTS[a_squared, a, 1]
+
+
+_primitive: Any = intrinsic
+
+
+@_primitive
+def _inverse_above(_: Any, vector: Any, least: Any) -> Any:
+    """One over each lane of floats that exceeds its lane of `least`, and 0 for the others."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        inverse = builder.fdiv(ir.Constant(kind, 1.0), values[0])
+        return builder.select(builder.fcmp_ordered(">", *values), inverse, ir.Constant(kind, None))
+
+    return vector(vector, vector), write

@@ -23,7 +23,9 @@ from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.compute.parallel import spans, thread_map
 from mrfgwas.genotypes.columns import Columns
 from mrfgwas.genotypes.linkage import Linkage
+from mrfgwas.genotypes.matrix import PackedGenotypes
 from mrfgwas.genotypes.products import centred_coding, expand
+from mrfgwas.traits.adjust import regress_out
 
 MOST_FULL_TESTS = 2000
 
@@ -35,6 +37,8 @@ _MOST_PASSED = 40_000  # of one tile: 1% of its pairs
 _FARTHEST = 3.0  # standard deviations; beyond this, outliers would flood the second pass
 _SPARE = 2.0  # of a chi-square
 _TYPICAL_PAIRS = 256
+_LEAST_SHARE = 0.005  # of a typical product, beyond chance, for an axis to be worth a column
+_MOST_AXES = 12
 _VALUES_AT_ONCE = 2**16
 _RIDGE = 1e-5  # for each sample; a variant with two classes has a main effect too many
 
@@ -93,7 +97,7 @@ class PairScanner:
         # The work grows with the anchor's carriers, so the rarer variant is made the anchor.
         order = np.argsort(counts[:, 1] + counts[:, [0, 2]].min(axis=1), kind="stable")
         self._sides = [order[span] for span in spans(len(order), tile_side(genotypes.n_samples))]
-        self._first_pass = FirstPass(self._rough_traits())
+        self._first_pass = _first_pass_for(genotypes, model)
         # No --alpha makes a pair significant at a thirtieth of the second level.
         levels = first_level(len(order)), 1 / max(count_pairs(len(order)), 1)
         self._first_r2, self._second_r2 = r2_at(levels, model.n_directions, model.dof)
@@ -180,20 +184,30 @@ class PairScanner:
             given = table / table.sum(axis=own, keepdims=True).clip(1)
             yield np.minimum(alone, given).astype(np.float32).take(cells)
 
-    def _rough_traits(self) -> Floats:
-        """The model's scores, scaled so that a typical product's variance is its sum of squares."""
-        model, variances = self._model, np.ones((1, 1))
-        if model.is_mixed:
-            ends = np.random.default_rng(0).integers(len(self._strength), size=(_TYPICAL_PAIRS, 2))
-            columns = self._columns(Products(ends, np.zeros_like(ends), np.zeros(len(ends)))).T
-            squares = (columns**2).sum(axis=0)
-            if squares.any():
-                each = model.variances(columns[:, squares > 0]) / squares[squares > 0, None]
-                variances = each.mean(axis=0, keepdims=True)
-        values, vectors = np.linalg.eigh(model.fit(np.eye(model.n_directions), variances).direction)
-        traits = model.scores @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        farthest = _FARTHEST * traits.std(axis=0)
-        return np.clip(traits, -farthest, farthest)
+
+def _first_pass_for(genotypes: PackedGenotypes, model: NullModel) -> FirstPass:
+    """Bring the rough score close to the model's, judging by the products of some random pairs."""
+    rows = np.random.default_rng(0).integers(genotypes.n_variants, size=2 * _TYPICAL_PAIRS)
+    block = genotypes.take_variants(rows)
+    factors = expand(block, centred_coding(block.class_counts())).reshape(_TYPICAL_PAIRS, 2, -1)
+    products = _last_given_others(np.hstack([factors, factors.prod(axis=1, keepdims=True)])).T
+    products -= products.mean(axis=0)
+    products /= np.linalg.norm(products, axis=0).clip(_RIDGE)
+
+    # In a structured cohort some products lie mostly along ancestry, and so vary much less.
+    strata = model.strata[:, 1:]
+    along = strata.T @ products
+    shares, mixes = np.linalg.eigh(along @ along.T / _TYPICAL_PAIRS)
+    axes = strata @ mixes[:, shares > _LEAST_SHARE + 2 / len(strata)][:, -_MOST_AXES:]
+
+    rest = regress_out(model.basis, regress_out(axes, products))
+    variances = model.variances(rest).sum(axis=0, keepdims=True) / max((rest**2).sum(), _RIDGE)
+    values, vectors = np.linalg.eigh(
+        model.fit(np.eye(model.n_directions), np.where(variances > 0, variances, 1)).direction
+    )
+    traits = regress_out(axes, model.scores) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    farthest = _FARTHEST * traits.std(axis=0)
+    return FirstPass(regress_out(axes, traits.clip(-farthest, farthest)), axes)
 
 
 def join_candidates(linkage: Linkage, parts: list[Candidates]) -> Candidates:

@@ -6,8 +6,8 @@ the carriers of one variant, the anchor, are visited, four in a step. Their trai
 bytes and added up in all 16 ways beforehand, and each partner's flags for the four samples pick
 one of those sums. A column of ones beside the traits counts the cells.
 
-The score allows for the pair's own table, and so for rare cells and LD. It takes the samples as
-independent, and the covariates as removed from the traits alone.
+The score allows for the pair's own table, and so for rare cells and LD, and for a few axes of
+ancestry. Beyond those it takes the samples as independent.
 """
 
 from collections.abc import Iterator
@@ -52,6 +52,7 @@ _TERMS = 4  # samples in a step, one for each bit of a table's entry
 _LEVELS = 3  # to a standard deviation; rounding then adds 2% to a trait's variance
 _FULL = 127  # of a signed byte
 _LEAST_SQUARES = 0.05  # a product that singles out one sample has several times as much left
+_LEAST_OFF_AXES = 0.1  # of a product's sum of squares; less could be the rounding of the axes
 _LEAST_APART = 1e-3  # of 1 - r2
 _ANCHOR_BYTES = 2**18  # of tables at once, to stay in the L2 cache
 _FEWEST_ANCHORS, _MOST_ANCHORS = 8, 32
@@ -79,17 +80,21 @@ def simplified(genotypes: PackedGenotypes) -> PackedGenotypes:
 
 
 class FirstPass:
-    def __init__(self, traits: Floats) -> None:
-        """A product's score is the sum of squares of `traits` (n_samples, n_traits) it explains."""
-        centred, (n_samples, n_traits) = traits - traits.mean(axis=0), traits.shape
+    def __init__(self, traits: Floats, axes: Floats) -> None:
+        """A product's score is the sum of squares of `traits` (n_samples, n_traits) it explains.
+
+        `axes` (n_samples, few) are orthonormal covariates, of which the traits are free.
+        """
+        both, self._n_traits = np.hstack([traits, axes]), traits.shape[1]
+        centred, (n_samples, n_used) = both - both.mean(axis=0), both.shape
         units = np.maximum(centred.std(axis=0) / _LEVELS, np.abs(centred).max(axis=0) / 30)
         self.units = np.where(units > 0, units, 1)
         # The last row fills out a group's last step, and adds nothing.
-        self.columns = np.zeros((n_samples + 1, padded(1 + n_traits, COLUMNS_AT_ONCE)), np.int8)
+        self.columns = np.zeros((n_samples + 1, padded(1 + n_used, COLUMNS_AT_ONCE)), np.int8)
         self.columns[:-1, 0] = 1
         # Rounding the running total keeps each trait's sum at exactly 0.
         running = np.rint(np.cumsum(centred / self.units, axis=0))
-        self.columns[:-1, 1 : 1 + n_traits] = np.diff(running, axis=0, prepend=0)
+        self.columns[:-1, 1 : 1 + n_used] = np.diff(running, axis=0, prepend=0)
         self._repeated = np.repeat(self.columns, TABLE, axis=1)
         self._extents = np.hstack([self.columns, -self.columns]).clip(min=0).astype(np.float32)
 
@@ -110,7 +115,8 @@ class FirstPass:
         for rows in spans(anchors.n_variants, at_once):
             steps, first = self._steps(calls[rows], own[rows]), later_only * rows.start // STRIP
             out = np.empty((rows.stop - rows.start, len(PRODUCTS), len(flags) * STRIP), np.float32)
-            _score_strips(flags, theirs, first, *steps, own[rows], scales, sums, cells, out)
+            arrays = *steps, own[rows], scales, self._n_traits, sums, cells, out
+            _score_strips(flags, theirs, first, *arrays)
             if later_only:
                 numbers = np.arange(rows.start, rows.stop)
                 out[..., : rows.start] = 0
@@ -221,6 +227,7 @@ def _score_strips(
     groups: Ints,
     own: Floats,
     scales: Floats,
+    n_traits: int,
     sums: Ints,
     cells: Floats,
     out: Floats,
@@ -246,7 +253,7 @@ def _score_strips(
                 number = len(cells) * strip + panel
                 for product in range(len(_FACTORS)):
                     scores = _score(
-                        cells[panel], own[anchor], theirs[number], product, share, scales
+                        cells[panel], own[anchor], theirs[number], product, share, scales, n_traits
                     )
                     store(out, (anchor, product, PANEL * number), scores)
 
@@ -314,6 +321,7 @@ def _score(
     product: int,
     share: np.float32,
     scales: Floats,
+    n_traits: int,
 ) -> Lanes:
     """Regress the product uv on its factors u and v, and score what is left of it."""
     a, b = _FACTORS[product, 0], _FACTORS[product, 1]
@@ -330,9 +338,8 @@ def _score(
     slope_u, slope_v = (with_u * vv - with_v * uv) * inverse, (with_v * uu - with_u * uv) * inverse
     left = _moment(cells, a, 1, b, 1) - mean * total - slope_u * with_u - slope_v * with_v
     left = left * determinant * inverse  # 0 where the factors are as good as the same
-    explained = splat(np.float32(0), PANEL)
-    for trait in range(len(scales)):
-        column = 1 + trait
+    explained = on_axes = splat(np.float32(0), PANEL)
+    for column in range(1, 1 + len(scales)):
         if a == _DOSAGE:
             evidence = load(cells, (0, column, 0), PANEL) + load(cells, (0, column, PANEL), PANEL)
             evidence += load(cells, (1, column, 0), PANEL) + load(cells, (1, column, PANEL), PANEL)
@@ -340,7 +347,11 @@ def _score(
             evidence = load(cells, (a, column, PANEL * b), PANEL)
         evidence -= slope_u * own[a, column]
         evidence -= slope_v * load(theirs, (b, column, 0), PANEL)
-        explained += evidence * evidence * scales[trait]
+        if column <= n_traits:
+            explained += evidence * evidence * scales[column - 1]
+        else:
+            on_axes += evidence * evidence * scales[column - 1]
+    left = maximum(left - on_axes, left * _LEAST_OFF_AXES)
     return explained * _inverse_above(left, splat(np.float32(_LEAST_SQUARES), PANEL))
 
 

@@ -24,6 +24,7 @@ _CORE_VARIABLES = (
 )
 # Address space that a thread reserves: its stack, an arena of malloc, and a buffer of BLAS.
 _THREAD_RESERVE_MIB = 90
+_LEAST_ADDRESS_MIB = 750  # for a small run on one thread
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -71,8 +72,9 @@ def _core_limits() -> Iterator[Limit]:
     yield os.cpu_count() or 1, "this machine"
     if hasattr(os, "sched_getaffinity"):
         yield len(os.sched_getaffinity(0)), "CPU affinity"
-    if address_space := address_space_mib():  # threads may reserve a quarter of it
-        yield 1 + address_space // (4 * _THREAD_RESERVE_MIB), "ulimit -v"
+    if address_space := address_space_mib():
+        spare = max(address_space - _LEAST_ADDRESS_MIB, 0)  # threads may reserve a quarter of it
+        yield 1 + spare // (4 * _THREAD_RESERVE_MIB), "ulimit -v"
 
 
 def _memory_limits(threads: int) -> Iterator[Limit]:

@@ -97,17 +97,23 @@ def _parse(path: Path, encoding: str | None) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-        cause = f"{error}. " + (
-            _BACKSLASHES
-            if re.search(r'"[^"]*\\', line.partition(" #")[0])
-            else "Write one `key = value` a line, with text in straight quotes and a point in "
-            "decimal numbers."
-        )
+        cause = f"{error}. {_remedy(line)}"
     except RecursionError:
         cause = "its brackets are nested too deeply."
     except ValueError:
         cause = "a number has too many digits."
     raise InputError(f"this is not valid TOML: {cause}", path)
+
+
+def _remedy(line: str) -> str:
+    if re.search(r'"[^"]*\\', line.partition(" #")[0]):
+        return _BACKSLASHES
+    if re.search(r"[^\S \t\r]", line):
+        return "The line has a no-break or other unusual space. Type it again with plain spaces."
+    return (
+        "Write one `key = value` a line, with text in straight quotes and a point in decimal "
+        "numbers."
+    )
 
 
 def _check_value(key: str, value: Any, path: Path) -> None:

@@ -32,14 +32,12 @@ def write_with_report(results: Results, prefix: Path, destination: Destination) 
 
 
 def redraw_report(prefix: Path, given: Mapping[str, Any]) -> None:
-    from mrfgwas.report.figures import save_figures
-
     results = read_results(prefix)
     with claimed(prefix, REPORT, ["report.html", "figures/*.*.png", "figures/*.*.pdf"]) as claim:
         models = _shape_models(results, prefix, given.get("shape_model"))
         with claim.publishing() as destination:
-            _write_report(results, models, prefix, destination("report.html"))
-            save_figures(results, models, destination("figures"))
+            page = destination("report.html")
+            _write_report(results, models, prefix, page, destination("figures"))
     page, folder = with_suffix(prefix, "report.html"), with_suffix(prefix, "figures")
     log.info("Wrote %s, and its figures in %s", page, folder)
 
@@ -87,8 +85,13 @@ def _shape_models(results: Results, prefix: Path, given: str | None) -> dict[str
 
 
 def _write_report(
-    results: Results, models: Mapping[str, ShapeModel], prefix: Path, path: Path
+    results: Results,
+    models: Mapping[str, ShapeModel],
+    prefix: Path,
+    path: Path,
+    figures: Path | None = None,
 ) -> None:
-    from mrfgwas.report.page import render_page  # only now, since matplotlib is slow to import
+    from mrfgwas.report.page import render_page  # only now, since it is slow to import
 
-    path.write_text(render_page(results, models, prefix.name), "utf-8", errors="replace")
+    page = render_page(results, models, prefix.name, figures)
+    path.write_text(page, "utf-8", errors="replace")

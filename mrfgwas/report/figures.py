@@ -1,8 +1,5 @@
 """All figures of a group."""
 
-from collections.abc import Mapping
-from pathlib import Path
-
 from mrfgwas.formats.shape_model import ShapeModel
 from mrfgwas.report.diagnostics import qq_plot, rank_plot
 from mrfgwas.report.drawing import Drawing
@@ -11,8 +8,7 @@ from mrfgwas.report.manhattan import manhattan_plot
 from mrfgwas.report.regions import region_plots
 from mrfgwas.report.shapes import shape_plot
 from mrfgwas.report.trait_map import trait_plot
-from mrfgwas.report.view import GroupView, group_views
-from mrfgwas.results.stored import Results
+from mrfgwas.report.view import GroupView
 
 
 def embedded_figures(group: GroupView, model: ShapeModel | None) -> dict[str, Drawing]:
@@ -27,11 +23,3 @@ def embedded_figures(group: GroupView, model: ShapeModel | None) -> dict[str, Dr
         **{f"signal-{number}": figure for number, figure in region_plots(group).items()},
     }
     return {name: figure for name, figure in figures.items() if figure is not None}
-
-
-def save_figures(results: Results, models: Mapping[str, ShapeModel], folder: Path) -> None:
-    """The files alone. `render_page` can save them along with the page."""
-    from mrfgwas.report.files import save_drawings
-
-    groups = group_views(results)
-    save_drawings({g.name: embedded_figures(g, models.get(g.name)) for g in groups}, folder)

@@ -11,7 +11,7 @@ from mrfgwas.association.pair_scan_kernel import PRODUCTS, FirstPass, simplified
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 
 
-def slow_scores(anchors, partners, traits):
+def slow_scores(anchors, partners, traits, axes):
     def classes(genotypes):
         three = has_three_classes(genotypes.class_counts())
         return np.where(three[:, None], genotypes.calls(), genotypes.calls() > 0)
@@ -24,14 +24,15 @@ def slow_scores(anchors, partners, traits):
         design = np.column_stack([np.ones(len(u)), u, v])
         slopes, _, rank, _ = np.linalg.lstsq(design, u * v)
         left = u * v - design @ slopes
-        if rank == 3 and left @ left > 0.05:
-            scores[a, k, b] = ((left @ traits) ** 2).sum() / (left @ left)
+        squares = max(left @ left - ((left @ axes) ** 2).sum(), 0.1 * left @ left)
+        if rank == 3 and squares > 0.05:
+            scores[a, k, b] = ((left @ traits) ** 2).sum() / squares
     return scores
 
 
-@pytest.mark.parametrize(("n_samples", "n_traits"), [(7, 1), (90, 5), (301, 6), (1500, 13)])
+@pytest.mark.parametrize(("n_samples", "n_traits", "n_axes"), [(7, 1, 0), (90, 11, 2), (1500, 25, 1)])
 @pytest.mark.parametrize("later_only", [False, True])
-def test_the_first_pass_agrees_with_its_slow_twin(n_samples, n_traits, later_only):
+def test_the_first_pass_agrees_with_its_slow_twin(n_samples, n_traits, n_axes, later_only):
     rng = np.random.default_rng(n_samples)
     calls = rng.binomial(2, rng.uniform(0.02, 0.98, (19, 1)), (19, n_samples))
     calls[0], calls[1], calls[2] = 1, calls[3], 2 * (calls[4] > 0)
@@ -41,10 +42,11 @@ def test_the_first_pass_agrees_with_its_slow_twin(n_samples, n_traits, later_onl
     partners = simplified(PackedGenotypes.from_calls(calls))
     anchors = partners if later_only else partners.take_variants(slice(7))
 
-    first_pass = FirstPass(traits)
-    rounded = first_pass.units * first_pass.columns[:-1, 1 : 1 + n_traits].astype(float)
-    assert (np.abs(rounded - (traits - traits.mean(axis=0))) <= 1.001 * first_pass.units).all()
-    expected = slow_scores(anchors, partners, rounded)
+    axes = np.linalg.qr((calls[5 : 5 + n_axes] * calls[3]).T)[0]
+    first_pass, both = FirstPass(traits, axes), np.hstack([traits, axes])
+    rounded = first_pass.units * first_pass.columns[:-1, 1 : 1 + both.shape[1]]
+    assert (np.abs(rounded - (both - both.mean(axis=0))) <= 1.001 * first_pass.units).all()
+    expected = slow_scores(anchors, partners, *np.hsplit(rounded, [n_traits]))
     if later_only:
         expected *= np.arange(19) > np.arange(19)[:, None, None]
     found = np.concatenate([r2 for _, r2 in first_pass.scores(anchors, partners, later_only)])

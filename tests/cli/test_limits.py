@@ -39,6 +39,7 @@ def limited(program, small_cohort, tmp_path):
         ("trees = " + "9" * 5000, "not valid TOML"),
         ("maf = 0x" + "f" * 5000, "'maf' has too many digits"),
         ("indep-pairwise = [50, 5, " + "9" * 400 + "]", "give a window"),
+        ("trees =\N{NO-BREAK SPACE}5", "no-break"),
         ('pheno = "a\\u0000b"', "null character"),
         ('trees = 5\npheno = "C:\\Users\\me\\y.tsv"', "backslash.*single quotes"),
         ('pheno = "data\\"', "backslash.*single quotes"),

@@ -30,6 +30,10 @@ COMMANDS = {
     "qc of groups": ([], "qc --bfile in/small --covar in/covar.tsv --group site --out out/r"),
     "select": ([f"run {DATA} --out in/first"], "select in/first --out out/r"),
     "report": ([RUN], "report out/r"),
+    "replicate": (
+        [f"run {DATA} --out in/first"],
+        "replicate in/first --bfile in/small --pheno in/y.tsv --out out/r",
+    ),
     "demo": ([], "demo --out out/r"),
     "simulate": ([], "simulate --samples 20 --features 20 --out out/r"),
     "simulate faces": ([], f"{FACES} --continuous --out out/r"),
@@ -40,7 +44,7 @@ COMMANDS = {
 
 
 @pytest.fixture(autouse=True)
-def project(small_cohort, tmp_path, monkeypatch, no_figures):
+def project(small_cohort, tmp_path, monkeypatch):
     """Inputs in `in`. Figures are saved but not drawn, and the demo is small."""
     shutil.copytree(small_cohort.bfile.parent, tmp_path / "in")
     (tmp_path / "out").mkdir()

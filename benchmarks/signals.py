@@ -13,6 +13,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from benchmarks.cohorts import effect
 from benchmarks.harness import print_table
 from benchmarks.real import RealCohort, dosages, kinship_reused, minor_frequency
 from benchmarks.related import SETTINGS, only
+from mrfgwas.analysis import steps
 from mrfgwas.analysis.group import finish
 from mrfgwas.analysis.steps import fit_model, prepare
 from mrfgwas.analysis.tasks import Workbench
@@ -94,9 +96,10 @@ def credible_sets(
         if not given.p_value(given.test(column).r2)[0] <= _DETECTABLE / len(on_contig):
             return None
     settings = settings.model_copy(update={"alpha": settings.alpha * on_contig.mean(), "hubs": 0})
-    prepared = prepare(
-        alone, settings, lambda step, _, __, run: related if step == "model" else run()
-    )
+    with mock.patch.object(steps, "_SEARCH_ALPHA", settings.alpha):
+        prepared = prepare(
+            alone, settings, lambda step, _, __, run: related if step == "model" else run()
+        )
     members = finish(Workbench(prepared)).signals.credible
     rows = np.flatnonzero(on_contig)
     numbers = [part["variant"].to_numpy() for _, part in members.groupby("signal")]

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from mrfgwas.association.codings import coded
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.jit import kernel
 from mrfgwas.genotypes.matrix import MISSING
 
+_BANDS_PER_CALL = 5  # samples of about the same fitted value are counted together
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3
 _LARGEST_TILT = 300.0  # its squared odds still fit a float
@@ -33,16 +33,28 @@ def guarded_r2(calls: Ints, values: Floats, trait: Floats, basis: Floats) -> flo
     `values` gives each of the three calls 0, 1 or 2. Samples without a call take no part.
     """
     called = calls != MISSING
-    chances = np.zeros((len(calls), 3))
-    for value in np.unique(values):
-        flags = (values == value).astype(np.float64)
-        share = flags[calls[called]].mean()
-        # Covariates such as ancestry make a class likelier in some samples than in others.
-        fitted = share + basis @ (basis.T @ coded(calls, flags))
-        chances[:, int(value)] = np.maximum(fitted, share / 20)
-    chances = chances[called] / chances[called].sum(axis=1, keepdims=True)
-    deviance = tilted_deviance(values[calls[called]], chances, trait[called])
+    seen = values[calls[called]]
+    # Covariates such as ancestry make a class likelier in some samples than in others.
+    flags = (seen[:, None] == np.arange(3)).astype(np.float64)
+    shares, rows = flags.mean(axis=0), basis if called.all() else basis[called]
+    fitted = shares + rows @ (rows.T @ (flags - shares))
+    deviance = tilted_deviance(seen, _calibrated(fitted, flags, shares), trait[called])
     return float(-np.expm1(-deviance / (len(basis) - basis.shape[1])))
+
+
+def _calibrated(fitted: Floats, flags: Floats, shares: Floats) -> Floats:
+    """Turn a linear fit of the classes into chances that match their counts.
+
+    Given a variant in LD, the fit runs far outside 0 to 1. Merely cut off there, it would leave
+    the calls looking several times more variable than they are, and hide a second signal.
+    """
+    chances = np.maximum(fitted, shares / 20)
+    chances /= chances.sum(axis=1, keepdims=True)
+    band = np.rint(_BANDS_PER_CALL * (fitted @ np.arange(3.0)).clip(0, 2)).astype(np.intp)
+    for value in range(3):
+        found, due = (np.bincount(band, each[:, value]) + 1 for each in (flags, chances))
+        chances[:, value] *= (found / due)[band]
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def credited_share(guarded: float, column: Floats, trait: Floats) -> float:

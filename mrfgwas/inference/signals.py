@@ -33,6 +33,8 @@ _SUGGESTIVE = 1e-4
 _NEAR_THE_TOP = 0.7  # of the best estimated r2; a weaker variant is far outside any credible set
 _MOST_PASSES = 2  # in which leads are chosen again
 _MOST_NEIGHBOURS = 3  # the leads most in LD with a new one, which it may move
+_ON_TRIAL, _MOST_ON_TRIAL = 1e-3, 2  # the p-value at which a lead may enter on trial, and how many
+_LINKED_R2, _LINKED_SAMPLES = 0.02, 20  # an r2 that could mask, and n r2 beyond chance
 _FEWEST_DOF_SPARE = 8
 _HELD_UP = 0.8  # a guard that leaves this share of r2 differs from the F test by noise alone
 _SECOND_CODING = 100  # the p-value by which a lead's other coding may lose, and still be preferred
@@ -212,14 +214,45 @@ class SignalSearch:
             is_full = len(leads) == MOST_ON_CONTIG or (leads and spare < _FEWEST_DOF_SPARE)
             if is_full or not len(candidates.number):
                 break
-            grown = self._grown(leads, self.weigh(candidates, base, leads), base)
+            grown = self._step(base, candidates, leads)
+            if _choices(grown) == _choices(leads):
+                grown = self._unmasked(base, leads)
             if _choices(grown) == _choices(leads):
                 break
-            is_new, leads = len(grown) > max(len(leads), 1), grown
-            for _ in range(_MOST_PASSES * is_new):
-                before, leads = leads, self._chosen_again(base, leads, _with_neighbours(leads))
-                if _choices(before) == _choices(leads) or len(leads) < 2:
-                    break
+            leads = grown
+        return leads
+
+    def _step(self, base: Scanner, candidates: Stretch, leads: list[Lead]) -> list[Lead]:
+        grown = self._grown(leads, self.weigh(candidates, base, leads), base)
+        for _ in range(_MOST_PASSES * (len(grown) > max(len(leads), 1))):
+            before, grown = grown, self._chosen_again(base, grown, _with_neighbours(grown))
+            if _choices(before) == _choices(grown) or len(grown) < 2:
+                break
+        return grown
+
+    def _unmasked(self, base: Scanner, leads: list[Lead]) -> list[Lead]:
+        """Look past a lead that tags two causes, or two causes that hide each other.
+
+        Variants in LD with a lead enter on trial, pruned ones too, and their neighbours move. The
+        result stands only if it has more leads that are each significant given the others.
+        """
+        if not leads:
+            return leads
+        regions = ((lead, self.region(lead.contig, lead.position)) for lead in leads)
+        least = max(_LINKED_R2, _LINKED_SAMPLES / len(leads[0].calls))
+        linked = Stretch.joined(
+            [near.take(linked_to(lead.calls, near.genotypes) >= least) for lead, near in regions]
+        )
+        linked = linked.take(np.unique(linked.number, return_index=True)[1])
+        lenient = replace(self, alpha=max(self.alpha, _ON_TRIAL * self.multipliers.additive))
+        trial = leads
+        for _ in range(min(_MOST_ON_TRIAL, MOST_ON_CONTIG - len(leads))):
+            before, trial = trial, lenient._step(base, linked, trial)
+            if len(trial) <= len(before):
+                break
+            moved = [lead for lead in reversed(trial) if lead not in leads]
+            if len(standing := self._chosen_again(base, trial[::-1], moved)) > len(leads):
+                return standing
         return leads
 
     def _chosen_again(self, base: Scanner, leads: list[Lead], moving: list[Lead]) -> list[Lead]:
@@ -243,8 +276,11 @@ class SignalSearch:
             place = int(np.nan_to_num(r2).argmax())
             if model.p_value(r2[place]) <= limit and not (lead := leads[place // 2]).needs_both:
                 return [replace(s, needs_both=True) if s is lead else s for s in leads]
-        row = int(evidence.variants.number[evidence.best[1]])
-        new = self._best_near(row, int(self.genome.position[row]), base, leads)
+        variants, place = evidence.variants, evidence.best[1]
+        row = int(variants.number[place])
+        if row >= self.genome.genotypes.n_variants:  # pruned, and so near a lead
+            row = leads[0].row
+        new = self._best_near(row, int(variants.position[place]), base, leads)
         return [*leads, new] if new else leads
 
     def _best_near(self, row: int, position: int, base: Scanner, others: list[Lead]) -> Lead | None:

@@ -59,8 +59,7 @@ def example_rows() -> Iterator[list[Any]]:
     cost = estimate(EXAMPLE, settings, EXAMPLE_THREADS)
     for part, seconds, memory_mib in [
         ("`plan`", cost.prepare_seconds, cost.memory_mib),
-        ("The trees", settings.trees * cost.tree_seconds[0], cost.task_memory_mib),
-        ("One permutation", cost.permutation_seconds[0], cost.task_memory_mib),
+        ("The longest task", cost.longest_task_seconds, cost.task_memory_mib),
         ("All tasks", cost.task_seconds, cost.task_memory_mib),
         ("`merge`", cost.merge_seconds, cost.memory_mib),
     ]:

@@ -1,6 +1,6 @@
 """Whole runs, from files to tables: the paper's study, and how cost grows with size.
 
-python -m benchmarks.study [default] [hubs] [paper] [unscreened] [scaling] [--keep FOLDER]
+python -m benchmarks.study [default] [off] [on] [hubs] [paper] [unscreened] [scaling] [--keep FOLDER]
 """
 
 import argparse
@@ -28,6 +28,8 @@ TOP = 25
 
 RUNS = {
     "default": [],
+    "off": ["--mixed-model", "off"],
+    "on": ["--mixed-model", "on"],
     "hubs": ["--hubs", "20"],
     "paper": ["--preset", "paper"],
     "unscreened": ["--prescreen", "none"],
@@ -74,6 +76,14 @@ def run(cohort: Cohort, out: Path, flags: Sequence[str]) -> Cost:
     return measure_command([*command, "--threads", 2, "--out", out, *flags])
 
 
+def plink_seconds(cohort: Cohort, folder: Path) -> float:
+    """One additive scan a trait, of both groups together, which is cheaper than one of each."""
+    inputs = "--bfile", cohort.prefix, "--pheno", cohort.prefix.with_suffix(".tsv")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        options = "--glm", "allow-no-covars", "--threads", 2, "--out", Path(scratch, "scan")
+        return measure_command(["plink2", *inputs, *options]).cpu
+
+
 def recovery(cohort: Cohort, out: Path) -> list[str]:
     """For each group: variants in the forest, planted ones on top and significant, others."""
     columns = ["ID", "GROUP", "RANK", "SCREENED", "SIGNIFICANT"]
@@ -87,17 +97,17 @@ def recovery(cohort: Cohort, out: Path) -> list[str]:
 def stage_costs(out: Path) -> str:
     stages = pd.DataFrame(json.loads(Path(f"{out}.json").read_text())["stages"])
     seconds = stages.groupby("stage", sort=False)["cpu_seconds"].sum()
-    return ", ".join(f"{stage} {cost:.0f}" for stage, cost in seconds.items() if cost >= 0.5)
+    return ", ".join(f"{stage} {cost:.1f}" for stage, cost in seconds.items() if cost >= 0.1)
 
 
 def study_rows(folder: Path, names: Sequence[str]) -> Iterator[list[Any]]:
     cohort = write_cohort(folder / "cohort", GROUP_SIZES, N_VARIANTS)
-    unit = reference_tree_seconds()
-    print(f"T = {unit:.1f} s", file=sys.stderr)
+    unit, plink = reference_tree_seconds(), plink_seconds(cohort, folder)
+    print(f"T is {unit:.1f} CPU s, and plink2 --glm takes {plink:.1f}.", file=sys.stderr)
     for name in names:
         cost = run(cohort, folder / name, ["--group", "sex", *RUNS[name]])
         found = recovery(cohort, folder / name)
-        yield [name, cost.cpu / unit, *cost, *found, stage_costs(folder / name)]
+        yield [name, cost.cpu / plink, cost.cpu / unit, *cost, *found, stage_costs(folder / name)]
 
 
 def scaling_rows(folder: Path) -> Iterator[list[Any]]:
@@ -121,7 +131,7 @@ def main() -> None:
         for flags in ([], RUNS["paper"]):  # compile the kernels
             run(small, folder / "small", [*flags, "--trees", "10"])
         if names := [name for name in RUNS if name in arguments.parts]:
-            print_table(["Run", "CPU / T", *outcome], study_rows(folder, names))
+            print_table(["Run", "CPU / PLINK's", "CPU / T", *outcome], study_rows(folder, names))
         if "scaling" in arguments.parts:
             print_table(["Samples", "Variants", *outcome], scaling_rows(folder))
 

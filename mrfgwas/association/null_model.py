@@ -17,7 +17,7 @@ from mrfgwas.association.codings import coded
 from mrfgwas.association.f_test import p_value
 from mrfgwas.association.saddlepoint import credited_share, guarded_r2
 from mrfgwas.association.variance import row_weights
-from mrfgwas.compute.arrays import Floats, Ints
+from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.kinship import Spectrum
 from mrfgwas.traits.adjust import extend_basis, regress_out
 
@@ -33,7 +33,8 @@ class Fit(NamedTuple):
     """How well each of some columns fits the traits."""
 
     r2: Floats  # (n_columns,); NaN for one that cannot be tested
-    direction: Floats  # (n_columns, n_directions): the mix of `NullModel.scores` that fits best
+    sums: Floats  # (n_columns, n_directions): their products with `NullModel.scores`
+    deviations: Floats  # of those; one column without a mixed model
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class NullModel:
     @cached_property
     def scores(self) -> Floats:
         """(n_samples, n_directions): a column's products with these are its evidence."""
-        return regress_out(self.basis, self.spectrum.unrotate(self.weights * self.rows))
+        return regress_out(self.basis, self.spectrum.unrotate(self._weighted_rows))
 
     @property
     def whitened(self) -> Floats:
@@ -120,7 +121,7 @@ class NullModel:
             products[:, place] = products[:, :, place] = self.weights.T @ (
                 rotated * column[:, None]
             )
-        slopes = np.linalg.solve(products, ((self.weights * self.rows).T @ rotated)[..., None])
+        slopes = np.linalg.solve(products, (self._weighted_rows.T @ rotated)[..., None])
         rows = self.rows - rotated @ slopes[..., 0].T
         return replace(self, rows=rows, basis=basis, given_rows=rotated, given_products=products)
 
@@ -130,19 +131,23 @@ class NullModel:
         testable = (adjusted**2).sum(axis=0) > LEAST_VARIANCE_LEFT * (columns**2).sum(axis=0)
         rotated = self.spectrum.rotate(adjusted)
         variances = np.where(testable[:, None], self._variances(rotated), np.nan)
-        return self.fit(rotated.T @ (self.weights * self.rows), variances)
+        return self.fit(rotated.T @ self._weighted_rows, variances)
 
     def trait_along(self, direction: Floats) -> Floats:
         """`scores @ direction`, without working out all of them."""
-        rows = (self.weights * self.rows) @ direction
+        rows = self._weighted_rows @ direction
         return regress_out(self.basis, self.spectrum.unrotate(rows[:, None])[:, 0])
 
     def fit(self, sums: Floats, variances: Floats) -> Fit:
         """From some columns' products with `scores`, and their `variances`."""
-        deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
-        whitened = sums / deviations @ self._whitening
-        r2 = np.einsum("ck,ck->c", whitened, whitened)
-        return Fit(r2, whitened @ self._whitening.T / deviations)
+        deviations = np.sqrt(np.where(variances > 0, variances, np.nan), dtype=sums.dtype)
+        whitened = sums / deviations @ self._whitening.astype(sums.dtype, copy=False)
+        return Fit(np.einsum("ck,ck->c", whitened, whitened).astype(np.float64), sums, deviations)
+
+    def direction(self, fit: Fit, places: int | slice | Flags) -> Floats:
+        """For some columns of `fit`, the mix of `scores` that fits best."""
+        deviations = fit.deviations[places]
+        return fit.sums[places] / deviations @ self._whitening @ self._whitening.T / deviations
 
     def variances(self, adjusted: Floats) -> Floats:
         """Of the products of `scores` with columns that are free of `basis`: a row for each."""
@@ -164,7 +169,7 @@ class NullModel:
 
     def guarded_r2(self, calls: Ints, values: Floats, fit: Fit, place: int) -> float:
         """What stands of `fit.r2[place]` once no sample counts for more than its call's rarity."""
-        trait = regress_out(self.strata, self.scores @ fit.direction[place])
+        trait = regress_out(self.strata, self.scores @ self.direction(fit, place))
         trait /= np.sqrt(np.mean(trait**2)) or 1
         guarded = guarded_r2(calls, values, trait, self.strata)
         column = regress_out(self.strata, coded(calls, values))
@@ -180,9 +185,13 @@ class NullModel:
         return (shared * np.linalg.solve(self.given_products, shared)).sum(axis=1).T
 
     @cached_property
+    def _weighted_rows(self) -> Floats:
+        return self.weights * self.rows if self.is_mixed else self.rows
+
+    @cached_property
     def _whitening(self) -> Floats:
         """Decorrelates the weighted directions, while mixing them as little as possible."""
-        weighted = np.sqrt(self.weights) * self.rows
+        weighted = np.sqrt(self.weights) * self.rows if self.is_mixed else self.rows
         scatter = weighted.T @ weighted + _RIDGE * np.eye(self.n_directions)
         lengths = np.sqrt(np.diag(scatter))
         values, vectors = np.linalg.eigh(scatter / np.outer(lengths, lengths))

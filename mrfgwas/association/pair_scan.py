@@ -129,7 +129,7 @@ class PairScanner:
             columns = self._columns(products[span])
             fit = model.test(columns.T)
             if (high := fit.r2 > self._second_r2).any():
-                traits = (fit.direction[high] @ model.scores.T).astype(np.float32)
+                traits = (model.direction(fit, high) @ model.scores.T).astype(np.float32)
                 chances = self._chances(products[span][high])
                 r2[span][high] = fit.r2[high] * _credited_shares(columns[high], traits, chances)
         return Products(products.ends, products.models, r2)[r2 > self._second_r2]
@@ -202,9 +202,8 @@ def _first_pass_for(genotypes: PackedGenotypes, model: NullModel) -> FirstPass:
 
     rest = regress_out(model.basis, regress_out(axes, products))
     variances = model.variances(rest).sum(axis=0, keepdims=True) / max((rest**2).sum(), _RIDGE)
-    values, vectors = np.linalg.eigh(
-        model.fit(np.eye(model.n_directions), np.where(variances > 0, variances, 1)).direction
-    )
+    units = model.fit(np.eye(model.n_directions), np.where(variances > 0, variances, 1))
+    values, vectors = np.linalg.eigh(model.direction(units, slice(None)))
     traits = regress_out(axes, model.scores) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     farthest = _FARTHEST * traits.std(axis=0)
     return FirstPass(regress_out(axes, traits.clip(-farthest, farthest)), axes)

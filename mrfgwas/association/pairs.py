@@ -106,10 +106,11 @@ class PairModel:
         model, fixed = self._model, 1 - random
         known = np.hstack([model.gap_axes, main_effects(self._calls[fixed])])
         basis, _ = extend_basis(model.covariates, known)
-        best = model.trait_along(self._fit.direction[product])
+        direction = model.direction(self._fit, product)
+        best = model.trait_along(direction)
         # An effect of the random variant that rests on an outlier must stay in the traits: taken
         # out, it would carry the outlier's value to every sample of its class.
-        trait = regress_out(basis, self._null.scores @ self._fit.direction[product])
+        trait = regress_out(basis, self._null.scores @ direction)
         own = guarded_r2(self._calls[random], DOSAGE, trait / (trait.std() or 1), basis)
         if own * model.dof > _CLEAR_EFFECT:
             trait = best

@@ -71,7 +71,7 @@ class Scanner:
         ):
             chosen = rows[span]
             exact = self.model.test(_columns(block.take_variants(chosen), values))
-            fit.r2[chosen], fit.direction[chosen] = exact
+            fit.r2[chosen], fit.sums[chosen], fit.deviations[chosen] = exact
 
     def guarded_r2(self, block: PackedGenotypes, row: int, values: Floats, fit: Fit) -> float:
         calls = block.take_variants(slice(row, row + 1)).calls()[0]

@@ -87,12 +87,18 @@ def _nonadditive_tests(
     scanner: Scanner, block: PackedGenotypes, level: float, fits: list[Fit]
 ) -> Floats:
     shares, p_value = class_shares(block.class_counts()), scanner.model.p_value
-    by_class = p_value([fit.r2 for fit in fits[1:]]) / shares
+    r2 = np.stack([fit.r2 for fit in fits[1:]])
+    # P-values are slow to work out, and most would be corrected to more than 1.
+    needed = np.zeros(r2.shape, bool)
+    for share in np.unique(shares):
+        needed |= (shares == share) & (r2 > scanner.r2_at(share))
+    by_class = np.where(np.isnan(r2), np.nan, 1.0)
+    by_class[needed] = p_value(r2[needed]) / shares[needed]
     p = np.fmin.reduce(by_class)
     for row in np.flatnonzero(p < level).tolist():
         p[row] = 1.0
         for k in np.argsort(by_class[:, row]):
             if by_class[k, row] < p[row]:
-                r2 = scanner.guarded_r2(block, row, CODINGS[1 + k], fits[1 + k])
-                p[row] = min(p[row], p_value(r2) / shares[k, row])
+                guarded = scanner.guarded_r2(block, row, CODINGS[1 + k], fits[1 + k])
+                p[row] = min(p[row], p_value(guarded) / shares[k, row])
     return np.minimum(p, 1)

@@ -1,5 +1,6 @@
 """The `mrfgwas` command: its subcommands and exit codes."""
 
+import gc
 import os
 import resource
 import sys
@@ -44,7 +45,9 @@ _COMMANDS: dict[str, list[Any]] = {
 def main() -> None:
     # BLAS runs on one thread here, but on import it would start one for every core of the node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.exit(execute(sys.argv[1:]))
+    code = execute(sys.argv[1:])
+    gc.freeze()  # spares a last collection, which would go through every object of the libraries
+    sys.exit(code)
 
 
 def execute(arguments: Sequence[str]) -> int:

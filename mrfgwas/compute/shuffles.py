@@ -1,4 +1,4 @@
-"""Rearranging the lanes of vectors. A shuffle of bytes makes 32 table look-ups in one instruction.
+"""Rearranging the lanes of vectors. A shuffle of bytes makes up to 64 look-ups in one instruction.
 
 LLVM has no generic form of that instruction, so this module alone names it, for x86 and for Arm.
 Any other CPU gets the same values from plain operations. As in `simd`, these functions exist only
@@ -46,6 +46,7 @@ class _Instruction(NamedTuple):
         return builder.call(nothing, [value], attrs=("nounwind",))
 
 
+_AVX512 = _Instruction("llvm.x86.avx512.pshuf.b.512", 64, "v")
 _AVX2 = _Instruction("llvm.x86.avx2.pshuf.b", 32, "x")
 _SSSE3 = _Instruction("llvm.x86.ssse3.pshuf.b.128", 16, "x")
 _NEON = _Instruction("llvm.aarch64.neon.tbl1.v16i8", 16, "w")
@@ -169,7 +170,7 @@ def _instruction() -> _Instruction | None:
         named = binding.get_host_cpu_features().flatten()
     features = {_X86_LEVELS.get(settings.get("CPU_NAME", "")), *named.split(",")}
     if "+avx2" in features and "-avx2" not in features and settings.get("ENABLE_AVX", True):
-        return _AVX2
+        return _AVX512 if "+avx512bw" in features else _AVX2
     return _SSSE3 if features & {"+ssse3", "+avx2"} else None
 
 

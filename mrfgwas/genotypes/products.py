@@ -29,10 +29,8 @@ def centred_coding(counts: Ints, values: ArrayLike = (0, 1, 2)) -> Floats:
     """Give the three calls `values` less each variant's mean; a missing call gets the mean, 0."""
     called, scores = counts[:, :MISSING], np.array(values, dtype=np.float64)
     scores -= scores[1]  # as in `_SHAPES`, and for the same reason
-    mean = called @ scores / np.maximum(called.sum(axis=1), 1)
-    coding = np.zeros((len(counts), 4))
-    coding[:, :MISSING] = scores - mean[:, None]
-    return coding
+    mean = called @ scores / np.maximum(called[:, 0] + called[:, 1] + called[:, 2], 1)
+    return np.column_stack([*(score - mean for score in scores), np.zeros(len(mean))])
 
 
 def expand(genotypes: PackedGenotypes, coding: Floats) -> Floats:

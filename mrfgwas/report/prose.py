@@ -14,7 +14,6 @@ from mrfgwas.settings import ONE_GROUP
 Record = Mapping[str, Any]
 
 
-
 def count(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 

@@ -71,7 +71,9 @@ def test_tiles_cover_each_pair_once_however_they_are_spread(planted, monkeypatch
     monkeypatch.setattr(tasks, "_TILES_PER_TASK", 2)
     assert len(PairBatch.plan(Size.of(prepared), SCAN_ALONE, {})) == 3
     tiled = scan_pairs(Workbench(prepared))
-    rows = [sorted(zip(each.first, each.second, each.p, strict=True)) for each in (whole, tiled.tests)]
+    rows = [
+        sorted(zip(each.first, each.second, each.p, strict=True)) for each in (whole, tiled.tests)
+    ]
     assert rows[0] == rows[1]
     with use_threads(2):
         assert make_key("", scan_pairs(Workbench(prepared))) == make_key("", tiled)

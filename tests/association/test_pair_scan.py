@@ -30,7 +30,9 @@ def slow_scores(anchors, partners, traits, axes):
     return scores
 
 
-@pytest.mark.parametrize(("n_samples", "n_traits", "n_axes"), [(7, 1, 0), (90, 11, 2), (1500, 25, 1)])
+@pytest.mark.parametrize(
+    ("n_samples", "n_traits", "n_axes"), [(7, 1, 0), (90, 11, 2), (1500, 25, 1)]
+)
 @pytest.mark.parametrize("later_only", [False, True])
 def test_the_first_pass_agrees_with_its_slow_twin(n_samples, n_traits, n_axes, later_only):
     rng = np.random.default_rng(n_samples)

@@ -8,7 +8,8 @@ from llvmlite import binding, ir
 from mrfgwas.compute import shuffles, simd
 
 OWN = shuffles._instruction()
-FORMS = {None, OWN} | ({shuffles._SSSE3} if OWN == shuffles._AVX2 else set())
+X86 = [shuffles._SSSE3, shuffles._AVX2, shuffles._AVX512]
+FORMS = {None, OWN, *(X86[: X86.index(OWN)] if OWN in X86 else ())}
 
 
 @pytest.mark.parametrize("instruction", sorted(FORMS, key=str), ids=lambda form: form and form.name)
@@ -53,6 +54,7 @@ def test_paired_squares(dtype):
         ("x86_64", "x86-64-v3", "", True, shuffles._AVX2),
         ("x86_64", "x86-64-v3", "-avx2,+ssse3", True, shuffles._SSSE3),
         ("x86_64", None, "+avx2,+ssse3", False, shuffles._SSSE3),
+        ("x86_64", None, "+avx2,+avx512bw", True, shuffles._AVX512),
         ("ppc64le", None, "+altivec", True, None),
         ("arm64", None, None, False, shuffles._NEON),
     ],

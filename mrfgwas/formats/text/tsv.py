@@ -121,11 +121,13 @@ def _cells(column: pd.Series, digits: int) -> list[str]:
         reals = distinct.to_numpy(np.float64) + 0.0  # which turns -0 into 0
         if str(column.name).startswith(_P_VALUE_PREFIXES):
             reals[reals == 0] = np.finfo(np.float64).tiny
-        cells = list(map(f"%.{digits}g".__mod__, reals.tolist()))
+        cells = (f"%.{digits}g " * len(reals) % tuple(reals.tolist())).split()
     elif distinct.dtype.kind in "biu":
-        cells = list(map("%d".__mod__, distinct.tolist()))
+        cells = ("%d " * len(distinct) % tuple(distinct.tolist())).split()
     else:
         cells = text_cells(list(map(str, distinct.tolist())))
+    if len(cells) == len(codes):  # all differ, and so are in order
+        return cells
     return np.array([*cells, MISSING], dtype=object)[codes].tolist()
 
 

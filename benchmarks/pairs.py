@@ -1,4 +1,4 @@
-"""The speed, recall, power and error rate of the scan of all pairs: python -m benchmarks.pairs"""
+"""The speed, recall and error rate of the scan of all pairs: python -m benchmarks.pairs"""
 
 import argparse
 import itertools
@@ -17,12 +17,11 @@ from benchmarks.cohorts import Genome
 from benchmarks.harness import measure, measure_command, print_table
 from benchmarks.linkage import variant_table
 from mrfgwas.analysis.costs import GroupCosts
-from mrfgwas.analysis.group import analyse
 from mrfgwas.analysis.steps import Dataset, prepare
 from mrfgwas.analysis.tasks import PairBatch, ScannedPairs, Workbench
 from mrfgwas.association.pair_scan import count_pairs
 from mrfgwas.association.pairs import pair_p_values
-from mrfgwas.compute.arrays import Flags, Floats, Ints
+from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.compute.seeds import random_stream
 from mrfgwas.formats.genotypes import write_plink1
@@ -83,32 +82,6 @@ def pure_pairs(
             pairs.append(rows)
             products.append(product)
     return np.array(pairs), products
-
-
-def pure_pair_power(
-    genome: Genome,
-    rng: Rng,
-    settings: Settings,
-    form: str = "carrier",
-    strength: float = 100,
-    n_pairs: int = 5,
-    n_traits: int = 10,
-) -> float:
-    """The share of planted pairs that one whole analysis lists as significant.
-
-    Neither variant has an effect of its own. A proxy with an r2 of 0.8 may stand for either.
-    """
-    planted, products = pure_pairs(genome, n_pairs, (form, form), rng)
-    traits = rng.normal(size=(genome.genotypes.n_samples, n_traits))
-    traits += sum(cohorts.effect(product, strength, n_traits, rng) for product in products)
-    pairs = analyse(genome.dataset(traits, rng), settings).pairs
-    called = pairs.loc[pairs["SIGNIFICANT"], ["first", "second"]].to_numpy()
-    ends = np.vstack([called, called[:, ::-1]]).T
-
-    def marks(row: int, others: Ints) -> Flags:
-        return squared_correlations(genome.genotypes, row, others) >= 0.8
-
-    return float(np.mean([(marks(a, ends[0]) & marks(b, ends[1])).any() for a, b in planted]))
 
 
 @cache
@@ -218,19 +191,6 @@ def _recall_rows(n_cohorts: int, n_variants: int, seed: int) -> Iterator[list[ob
         yield [*design, int(wanted), int(kept)]
 
 
-def _power_rows(n_cohorts: int, seed: int) -> Iterator[list[object]]:
-    settings = Settings(pair_scan="all", trees=20)
-    for form in ("dosage", "carrier"):
-        streams = (random_stream(seed, "power", form, number) for number in range(n_cohorts))
-        found = [
-            pure_pair_power(
-                cohorts.independent_genome(1000, 20_000, rng), rng, settings, form, 100, 10
-            )
-            for rng in streams
-        ]
-        yield [form, 10 * n_cohorts, np.mean(found)]
-
-
 def null_cohort(species: str, null: str, n_variants: int, rng: Rng) -> Dataset:
     genome = draw_genome(species, n_variants, rng)
     traits = polygenic_traits(genome, 4, rng)
@@ -257,7 +217,7 @@ def _null_rows(n_cohorts: int, n_variants: int, seed: int) -> Iterator[list[obje
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["speed", "paper", "recall", "power", "nulls"])
+    parser.add_argument("tables", nargs="*", default=["speed", "paper", "recall", "nulls"])
     parser.add_argument("--cohorts", type=int, default=10, help="for each row")
     parser.add_argument("--variants", type=int, default=2000, help="for recall and nulls")
     parser.add_argument("--seed", type=int, default=1)
@@ -276,7 +236,6 @@ def main() -> None:
             ["Genotypes", "Traits", "PCs", "Skewed", "Significant pairs", "Kept by the scan"],
             _recall_rows(n_cohorts, n_variants, seed),
         ),
-        "power": (["Product", "Pairs planted", "Found"], _power_rows(n_cohorts, seed)),
         "nulls": (
             ["Genotypes", "Null", "Cohorts", "With a false pair", "Full tests"],
             _null_rows(n_cohorts, n_variants, seed),

@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks import cohorts
 from benchmarks.harness import print_table
+from benchmarks.pairs import pure_pairs
 from mrfgwas.analysis.group import analyse
 from mrfgwas.analysis.steps import SCREEN_SETTINGS, Dataset, prepare
 from mrfgwas.analysis.trees import GroupForest
@@ -23,7 +24,7 @@ from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.settings import Settings
 
 N_SAMPLES, N_VARIANTS = 1000, 20_000
-TOP = 15
+TOP, N_PAIRS = 15, 10
 
 # Each changes the default in one way. Other rounds keep trees x rounds, and so the cost.
 ALTERNATIVES: list[dict[str, Any]] = [
@@ -107,6 +108,26 @@ def compare_settings(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list
         yield flags or "Default", [*truth.on_top(pvim), time.process_time() - start]
 
 
+def pure_pair_power(genome: cohorts.Genome, form: str, rng: np.random.Generator) -> float:
+    """The share listed as significant, of planted pairs whose variants have no effect alone."""
+    planted, products = pure_pairs(genome, N_PAIRS, (form, form), rng)
+    traits = rng.normal(size=(N_SAMPLES, 10))
+    traits += sum(cohorts.effect(product, 100, 10, rng) for product in products)
+    pairs = analyse(genome.dataset(traits, rng), Settings(pair_scan="all", trees=20)).pairs
+    called = set(map(frozenset, pairs.query("SIGNIFICANT")[["first", "second"]].to_numpy()))
+    return float(np.mean([frozenset(pair) in called for pair in planted]))
+
+
+def pair_rows(n_cohorts: int, seed: int) -> Iterator[list[object]]:
+    for form in ("dosage", "carrier"):
+        streams = (random_stream(seed, "power", form, number) for number in range(n_cohorts))
+        found = [
+            pure_pair_power(cohorts.independent_genome(N_SAMPLES, N_VARIANTS, rng), form, rng)
+            for rng in streams
+        ]
+        yield [form, N_PAIRS * n_cohorts, np.mean(found)]
+
+
 def planted_cohorts(n_cohorts: int, real_ld: bool, seed: int) -> Iterator[tuple[Dataset, Truth]]:
     mouse = cohorts.mouse_genome() if real_ld else None
     for number in range(n_cohorts):
@@ -138,6 +159,10 @@ def main() -> None:
         for name, values in results.items()
     )
     print_table(["", *map(str.capitalize, truth.proxies), "Noise variants", "CPU s"], rows)
+    if not (args.settings or args.real_ld):
+        with use_threads(1):
+            pairs = pair_rows(max(args.cohorts // N_PAIRS, 1), args.seed)
+            print_table(["Product, with --pair-scan all", "Pairs planted", "Found"], pairs)
 
 
 def _median_time(values: list[list[float]]) -> float | str:

@@ -1,6 +1,6 @@
 """Whole runs, from files to tables: the paper's study, and how cost grows with size.
 
-python -m benchmarks.study [default] [off] [on] [hubs] [paper] [unscreened] [scaling] [--keep FOLDER]
+python -m benchmarks.study [default] [off] [on] [hubs] [paper] [unscreened] [scaling] [--keep DIR]
 """
 
 import argparse

@@ -1,5 +1,7 @@
 """Published loci, found again with the default settings."""
 
+from collections import Counter
+
 import pandas as pd
 import pytest
 
@@ -83,7 +85,10 @@ def test_gough_has_few_signals_whether_pruned_or_not(run):
     for signals in (pruned, unpruned):
         assert len(signals) <= 12
         assert near(signals, ("10", 120), 10).any()
-    assert abs(len(pruned) - len(unpruned)) <= 2
+    # Without pruning the correction is for 65 times as many tests, which the weakest ones fail.
+    strong = pruned[pruned["P_FWER"] * 65 < 0.05]
+    assert len(strong) >= 4 and not Counter(strong["CHROM"]) - Counter(unpruned["CHROM"])
+    assert not Counter(unpruned["CHROM"]) - Counter(pruned["CHROM"])
     assert near(unpruned.nlargest(2, "PVIM"), ("10", 120), 10).any()
 
 

@@ -58,7 +58,7 @@ def model_relatedness(
     usable = next(enough, np.ones_like(autosomal))
     plain = Background.unrelated(traits)
     structure = Structure.probe(genotypes, contig, usable, traits.basis)
-    is_wanted, reason = _decide(genotypes, usable, plain, structure.excess, mode)
+    is_wanted, reason = _decide(genome, usable, plain, structure.excess, mode)
     if not is_wanted:
         log.info("No mixed model: %s", reason)
         return Relatedness(plain, reason, by_sex, structure.misfit(plain.model()), None)
@@ -87,8 +87,9 @@ def model_relatedness(
 
 
 def _decide(
-    genotypes: PackedGenotypes, usable: Flags, plain: Background, excess: float, mode: str
+    genome: Genome, usable: Flags, plain: Background, excess: float, mode: str
 ) -> tuple[bool, str]:
+    genotypes = genome.genotypes
     if mode == "off":
         return False, "--mixed-model is off"
     if 0.8 * plain.traits.dof < plain.directions.shape[1] + _FEWEST_SPARE_ROWS:
@@ -107,9 +108,10 @@ def _decide(
             f"the samples are related or structured (unlinked variants have {1 + excess:.2f} times "
             "the r2 that chance gives)"
         )
-    p = classical_p(genotypes.take_variants(evenly(usable, _TRAIT_PROBES)), plain)
-    if (inflation := inflation_of(p)) and is_inflated(inflation, len(p)):
-        return True, f"without one, the genomic inflation factor is {inflation:.2f}"
+    if np.ptp(genome.contig[usable]):  # on one chromosome, the model would only absorb true loci
+        p = classical_p(genotypes.take_variants(evenly(usable, _TRAIT_PROBES)), plain)
+        if (inflation := inflation_of(p)) and is_inflated(inflation, len(p)):
+            return True, f"without one, the genomic inflation factor is {inflation:.2f}"
     return False, "the covariates leave no sign of relatives or structure"
 
 

@@ -45,6 +45,7 @@ _COMMANDS: dict[str, list[Any]] = {
 def main() -> None:
     # BLAS runs on one thread here, but on import it would start one for every core of the node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(700, 10, 100)  # full collections are slow, and find nothing during imports
     code = execute(sys.argv[1:])
     gc.freeze()  # spares a last collection, which would go through every object of the libraries
     sys.exit(code)

@@ -163,29 +163,34 @@ def _digest(*parts: Any) -> str:
 @cache
 def _source_digest(path: Path, module: str) -> str:
     """Callees and constants are compiled in, so cover all that a module imports of its package."""
-    top, depth = module.partition(".")[0], module.count(".") + (path.stem == "__init__")
+    depth = module.count(".") + (path.stem == "__init__")
     root = path.parents[min(depth, len(path.parents) - 1)]
     digests: dict[Path, str] = {}
     pending = [path]
     while pending:
-        source = pending.pop()
-        if source not in digests and source.is_file():
-            digests[source], imports = _read_module(source, root)
-            stems = (root.joinpath(*name) for name in imports if name[0] == top)
-            pending += [file for s in stems for file in (s.with_suffix(".py"), s / "__init__.py")]
+        if (source := pending.pop()) not in digests:
+            digests[source], imported = _read_module(source, root, module.partition(".")[0])
+            pending += imported
     return _digest(sorted(digests.values()))
 
 
 @cache
-def _read_module(path: Path, root: Path) -> tuple[str, list[list[str]]]:
-    """A digest of a file, and the parts of each dotted name that it imports."""
+def _read_module(path: Path, root: Path, top: str) -> tuple[str, list[Path]]:
+    """A digest of a file, and the files that it imports of the package `top`."""
     source = path.read_text("utf-8", errors="replace")
     package = ".".join(path.parent.relative_to(root).parts)
     names = []
     for origin, imported in _IMPORT.findall(source):
         prefix = f"{resolve_name(origin, package)}." if origin else ""
         names += [prefix, *(prefix + name for name in re.findall(r"[\w.]+", imported))]
-    return _digest(source), [name.strip(".").split(".") for name in names]
+    own = {name.strip(".") for name in names if name.partition(".")[0] == top}
+    return _digest(source), [file for name in own for file in _files_of(name, root)]
+
+
+@cache
+def _files_of(module: str, root: Path) -> list[Path]:
+    stem = root.joinpath(*module.split("."))
+    return [file for file in (stem.with_suffix(".py"), stem / "__init__.py") if file.is_file()]
 
 
 def _cache_folders(to_write: bool = False) -> Iterator[Path]:

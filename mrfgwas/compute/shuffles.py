@@ -45,6 +45,19 @@ class _Instruction(NamedTuple):
         nothing = ir.InlineAsm(kind, "", f"={self.register},0", side_effect=True)
         return builder.call(nothing, [value], attrs=("nounwind",))
 
+    def by_register(self, builder: Any, action: Callable[..., Any], *vectors: Any) -> Any:
+        """Apply `action` to as many lanes at a time as the instruction takes."""
+        width = self.lanes
+        parts = [
+            action(builder, *(_pick(builder, whole, range(at, at + width)) for whole in vectors))
+            for at in range(0, vectors[0].type.count, width)
+        ]
+        while len(parts) > 1:
+            width *= 2
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_pick(builder, low, range(width), high) for low, high in pairs]
+        return parts[0]
+
 
 _AVX512 = _Instruction("llvm.x86.avx512.pshuf.b.512", 64, "v")
 _AVX2 = _Instruction("llvm.x86.avx2.pshuf.b", 32, "x")
@@ -57,8 +70,8 @@ def shuffle(_: Any, tables: Any, indices: Any) -> Any:
     """Each run of 16 `indices`, all below 16, picks from the 16 bytes of `tables` beside it."""
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if instruction := _instruction():
-            return _by_register(builder, instruction.call, *values)
+        if instruction := _instruction_for(tables.lanes):
+            return instruction.by_register(builder, instruction.call, *values)
         result = values[0]
         for lane in range(tables.lanes):
             index = builder.zext(builder.extract_element(values[1], _INT32(lane)), _INT32)
@@ -75,10 +88,10 @@ def add_subset_sums(_: Any, totals: Any, table: Any, subsets: Any) -> Any:
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, sums, members = values
-        if instruction := _instruction():
+        if instruction := _instruction_for(subsets.lanes):
             repeated = _pick(builder, sums, (lane % TABLE for lane in range(subsets.lanes)))
-            total = builder.add(total, _by_register(builder, instruction.call, repeated, members))
-            return _by_register(builder, instruction.settle, total)
+            terms = instruction.by_register(builder, instruction.call, repeated, members)
+            return instruction.by_register(builder, instruction.settle, builder.add(total, terms))
         base, zeros = _pick(builder, sums, [0] * subsets.lanes), ir.Constant(members.type, None)
         for bit in 1, 2, 4, 8:
             mask = ir.Constant(members.type, [bit] * subsets.lanes)
@@ -174,18 +187,9 @@ def _instruction() -> _Instruction | None:
     return _SSSE3 if features & {"+ssse3", "+avx2"} else None
 
 
-def _by_register(builder: Any, action: Callable[..., Any], *vectors: Any) -> Any:
-    """Apply `action` to as many lanes at a time as the instruction takes."""
-    width = (_instruction() or _SSSE3).lanes
-    parts = [
-        action(builder, *(_pick(builder, whole, range(start, start + width)) for whole in vectors))
-        for start in range(0, vectors[0].type.count, width)
-    ]
-    while len(parts) > 1:
-        width *= 2
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [_pick(builder, low, range(width), high) for low, high in pairs]
-    return parts[0]
+def _instruction_for(lanes: int) -> _Instruction | None:
+    widest = _instruction()
+    return _AVX2 if widest is _AVX512 and lanes < _AVX512.lanes else widest
 
 
 def _pick(builder: Any, vector: Any, lanes: Iterable[int], second: Any = None) -> Any:

@@ -1,8 +1,8 @@
 """Kernels that multiply packed calls by a matrix of bytes, with shuffles.
 
 The calls of two samples fill half a byte, so their 16 sums for one column make a table that fits a
-register, and one shuffle looks it up for 32 or 64 variants. As in `subset_sums`, a `pattern` gives the
-values of calls 0, 1 and 2, and a missing call counts as a 1.
+register, and one shuffle looks it up for 32 or 64 variants. As in `subset_sums`, a `pattern` gives
+the values of calls 0, 1 and 2, and a missing call counts as a 1.
 """
 
 from typing import NamedTuple

@@ -23,6 +23,7 @@ from mrfgwas.analysis.tasks import PairBatch, Workbench
 from mrfgwas.association import pair_scan
 from mrfgwas.compute.parallel import use_threads
 from mrfgwas.execution.store import make_key
+from mrfgwas.genotypes.linkage import Linkage
 from mrfgwas.genotypes.matrix import MISSING, PackedGenotypes
 from mrfgwas.settings import Settings
 
@@ -51,7 +52,10 @@ def test_pairs_with_no_effect_of_their_own_are_listed_and_join_the_signals_and_f
     found, ends = analyse(dataset, Settings(**SMALL)), sorted(frozenset.union(*pairs))
     assert found.summary["pairs_scanned"]
     assert significant(found) == pairs
-    assert sorted(found.signals.table.query("MODEL == 'interaction'")["variant"]) == ends
+    leads = found.signals.table.query("MODEL == 'interaction'")["variant"].to_numpy()
+    linkage = Linkage(dataset.genotypes, dataset.genome.contig, dataset.genome.position, 1, 1000)
+    assert set(leads) <= set(ends)
+    assert [linkage.linked(end, leads).sum() for end in ends] == [1] * len(ends)
     assert found.variants["SCREENED"][ends].all()
     assert found.pairs.query("SIGNIFICANT")["TREES"].any()
 

@@ -235,12 +235,12 @@ def test_hidden_structure_draws_a_warning(caplog):
     assert not summary["confounded"] and not summary["significant"]
 
 
-def test_a_few_candidates_with_real_effects_are_not_inflation(caplog):
+def test_a_few_candidates_with_real_effects_are_not_called_confounding(caplog):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, 0.4, (3, 200))
     found = analyse(dataset_of(calls, rng.normal(size=(200, 3)) + calls.T), Settings())
     assert found.variants["SIGNIFICANT"].to_numpy().all()
-    assert "inflation" not in caplog.text
+    assert not found.summary["confounded"] and "cannot tell" in caplog.text
 
 
 def test_an_empty_screen_is_explained_but_a_permutation_may_have_one(dataset, caplog):

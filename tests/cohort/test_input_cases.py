@@ -217,7 +217,7 @@ def test_limits(study):
 
 
 def test_contigs_are_written_as_given_and_matched_to_genes(study):
-    contigs = ["chr1"] * 4 + ["NC_000002.11", "23", "29", "MT", "scaffold_3", "0", "3", "3"]
+    contigs = ["chr1"] * 4 + ["NC_000002.11", "X", "29", "MT", "scaffold_3", "0", "3", "3"]
     study.write_genotypes(chromosome=contigs, bp_position=[*range(100, 111), 0])
     names = "1", "2", "X", "29", "M", "Scaffold_3", "3"
     Path("genes.bed").write_text("".join(f"chr{name}\t0\t200\tg{name}\n" for name in names))

@@ -84,7 +84,7 @@ def test_more_hubs_are_advised_only_where_they_would_help(
         ({"inflation": 1.2}, "by chance"),
         ({"inflation": 5.0}, "points to linkage"),
         ({"inflation": 5.0, "confounded": True}, "That is confounding"),
-        ({"inflation": 9.0, "variants": 8}, "cannot tell"),
+        ({"inflation": 9.0, "variants": 8, "ancestry_misfit": None}, "cannot tell"),
         ({"inflation": None}, "No inflation factor"),
     ],
 )

@@ -11,9 +11,7 @@ from mrfgwas.formats.shape_model import pc_space
 PAGE = Path(__file__).parents[2] / "docs" / "shapes.md"
 
 
-def test_the_walk_ends_in_a_figure_and_in_scores_on_the_same_pcs(
-    cli, tmp_path, monkeypatch, no_figures
-):
+def test_the_walk_ends_in_a_figure_and_in_scores_on_the_same_pcs(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = PAGE.read_text()
     for command in re.findall(r"^mrfgwas (.*)", text, re.MULTILINE):

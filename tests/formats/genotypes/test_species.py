@@ -152,13 +152,15 @@ def test_a_code_is_settled_by_contigs_that_come_later(tmp_path, monkeypatch, thr
 @pytest.mark.parametrize("contigs", [["23", "29", "X"], ["24", "29", "31"]])
 def test_an_autosome_and_a_sex_chromosome_share_no_locus(cli, tmp_path, no_figures, contigs):
     calls = random_calls(13, 120, missing=0)
-    calls[10:] = calls[10] // 2 * 2 * ("31" in contigs) + calls[10] * ("X" in contigs)
+    if "31" in contigs:
+        calls[10] = calls[10] // 2 * 2
+    calls[10:] = calls[10]
     sites = [("1", 1000 * (n + 1), f"rs{n}", "A", "G") for n in range(10)]
     sites += [(contig, 50, f"on{contig}", "A", "G") for contig in contigs]
     traits = np.random.default_rng(0).normal(size=(120, 2)) + 2 * calls[10][:, None]
     pd.DataFrame(traits, pd.Index(NAMES[:120], name="IID"), ["a", "b"]).to_csv(tmp_path / "y.csv")
     options = flags(write_calls("vcf", tmp_path / "a", calls, sites=sites))
-    cli("run", *options, "--pheno", tmp_path / "y.csv", "--trees", 10, "--out", tmp_path / "r")
+    cli("run", *options, "--pheno", tmp_path / "y.csv", "--threshold", -1, "--out", tmp_path / "r")
     loci = read_tsv(tmp_path / "r.variants.tsv").set_index("ID").LOCUS
     assert loci[[f"on{contig}" for contig in contigs]].nunique() == 3
 

@@ -108,6 +108,34 @@ def test_a_causal_variant_that_was_pruned_leads_and_has_effects(planted):
     assert found.effects.query("variant == 299")["BETA"].iloc[0] == pytest.approx(1, abs=0.3)
 
 
+def test_two_causes_that_hide_each_other_are_both_found(rng):
+    """They are in strong LD, and their effects are opposite. Alone, neither has p below 3e-4."""
+    calls = linked_calls(rng)
+    known = np.column_stack([np.ones(N), calls[20]])
+    given = calls.T - known @ np.linalg.lstsq(known, calls.T)[0]
+    noise = rng.normal(size=N)
+    noise -= given @ np.linalg.lstsq(given, noise)[0]  # so that no chance helps or hinders
+    hidden = given[:, 38] - given[:, 42]
+    r2 = max(np.corrcoef(given[:, row], hidden)[0, 1] ** 2 for row in range(21, 100))
+    share = 13 / N / r2
+    trait = noise / noise.std() + np.sqrt(share / (1 - share)) * hidden / hidden.std() + calls[20]
+    found = run(genome_of(calls), trait[:, None])
+    assert sorted(found.signals.table["variant"]) == [20, 38, 42]
+
+
+def test_the_check_for_outliers_spares_a_signal_given_a_close_neighbour(planted, monkeypatch):
+    calls, _, _ = planted
+    traits = np.random.default_rng(1).normal(size=(N, 2)) + 0.8 * calls[[40, 42]].T
+
+    def evidence():
+        table = run(genome_of(calls), traits).signals.table.set_index("variant")
+        return -np.log10(table["P_CONDITIONAL"][[40, 42]].to_numpy())
+
+    checked = evidence()
+    monkeypatch.setattr(null_model, "credited_share", lambda *_: 1.0)
+    assert (checked > 0.7 * evidence()).all()
+
+
 def test_partial_dominance_is_one_signal(rng):
     calls = linked_calls(rng)
     traits = rng.normal(size=(N, 1)) + np.array([0, 2.2, 3])[calls[40], None]

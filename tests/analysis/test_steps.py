@@ -240,7 +240,7 @@ def test_a_few_candidates_with_real_effects_are_not_called_confounding(caplog):
     calls = rng.binomial(2, 0.4, (3, 200))
     found = analyse(dataset_of(calls, rng.normal(size=(200, 3)) + calls.T), Settings())
     assert found.variants["SIGNIFICANT"].to_numpy().all()
-    assert not found.summary["confounded"] and "cannot tell" in caplog.text
+    assert found.summary["inflation"] > 10 and "confounding" not in caplog.text
 
 
 def test_an_empty_screen_is_explained_but_a_permutation_may_have_one(dataset, caplog):

@@ -79,6 +79,6 @@ def test_llvm_knows_the_instruction_for_arm(monkeypatch):
     module, vector = ir.Module(), ir.VectorType(ir.IntType(8), 32)
     function = ir.Function(module, ir.FunctionType(vector, [vector, vector]), "look_up")
     builder = ir.IRBuilder(function.append_basic_block())
-    found = shuffles._by_register(builder, shuffles._NEON.call, *function.args)
-    builder.ret(shuffles._by_register(builder, shuffles._NEON.settle, found))
+    found = shuffles._NEON.by_register(builder, shuffles._NEON.call, *function.args)
+    builder.ret(shuffles._NEON.by_register(builder, shuffles._NEON.settle, found))
     assert machine.emit_assembly(binding.parse_assembly(str(module))).count("tbl") == 2

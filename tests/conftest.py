@@ -50,6 +50,16 @@ def tool():
     return find
 
 
+@pytest.fixture(scope="session")
+def tutorial_script(tool):
+    from tests.manual import blocks
+
+    tool("bedtools")
+    if not Path("/usr/share/doc/gemma/example/mouse_hs1940.bed.gz").exists():
+        _lacking("needs Debian's gemma-doc")
+    return "".join(blocks("docs/tutorial.md", "sh"))
+
+
 @pytest.fixture
 def cli(capfd):
     """Run a command in this process, which saves the imports, and check its exit code."""

@@ -36,7 +36,8 @@ def test_todays_formats_are_stored():
 
 def test_select_keeps_every_value(cli, old, tmp_path, no_figures):
     cli("select", old, "--out", tmp_path / "new")
-    for name in ("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv"):
+    later = [name for name in ("signals.tsv", "credible.tsv") if Path(f"{old}.{name}").exists()]
+    for name in ("variants.tsv", "selected.tsv", "interactions.tsv", "effects.tsv", *later):
         before, after = table(old, name), table(tmp_path / "new", name)
         assert len(before) > 0
         pd.testing.assert_frame_equal(after[before.columns], before)

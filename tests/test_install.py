@@ -5,12 +5,11 @@ import sys
 import sysconfig
 import venv
 from io import StringIO
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.manual import ROOT, shell
 
 
 def call(*command, cwd):
@@ -19,9 +18,11 @@ def call(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_finds_its_snps_and_their_genes(tool, tmp_path, origin):
-    if origin == "wheel":
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def home(tool, tmp_path_factory, request):
+    """A new environment with the package."""
+    tmp_path = tmp_path_factory.mktemp(request.param)
+    if request.param == "wheel":
         build = sys.executable, "-m", "build", "--no-isolation"
         call(*build, "--outdir", tmp_path, ROOT, cwd=tmp_path)  # by way of the source archive
         [package] = tmp_path.glob("*.whl")
@@ -40,7 +41,15 @@ def test_the_demo_finds_its_snps_and_their_genes(tool, tmp_path, origin):
     offline = "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"
     call(python, "-m", "pip", "install", *offline, package, cwd=tmp_path)
     assert str(packages) in call(python, "-c", "import mrfgwas; print(mrfgwas)", cwd=tmp_path)
+    return home
 
+
+def test_the_tutorial_runs(home, tutorial_script, tmp_path):
+    shell(tutorial_script, tmp_path, home / "bin")
+    assert pd.read_csv(tmp_path / "results/later.replication.tsv", sep="\t")["REPLICATED"][0]
+
+
+def test_the_demo_finds_its_snps_and_their_genes(home, tmp_path):
     found = pd.read_csv(StringIO(call(home / "bin" / "mrfgwas", "demo", cwd=tmp_path)), sep="\t")
     planted = found[found["PLANTED"] != "no"]
     assert len(planted) == 6 and planted["SIGNIFICANT"].all() and planted["RANK"].max() <= 15

@@ -1,54 +1,71 @@
 """The manual's commands run, and what it says of their results is true."""
 
-import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from bed_reader import open_bed
 
 from mrfgwas.results.stored import read_results
+from tests.manual import ROOT, blocks, shell
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-GEMMA = Path("/usr/share/doc/gemma/example/mouse_hs1940.bed.gz")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
-
-
-def shell(script, folder):
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(
-        ["bash", "-euc", script], cwd=folder, env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 @pytest.fixture(scope="module")
-def tutorial(tmp_path_factory):
+def tutorial(tutorial_script, tmp_path_factory):
     """The folder in which the tutorial has been followed."""
-    if not GEMMA.exists():
-        stop = pytest.fail if os.environ.get("MRFGWAS_REQUIRE_TOOLS") else pytest.skip
-        stop("needs Debian's gemma-doc")
     folder = tmp_path_factory.mktemp("tutorial")
-    shell("".join(blocks("docs/tutorial.md", "sh")), folder)
+    shell(tutorial_script, folder)
     return folder
 
 
 def test_the_tutorial_finds_what_it_says(tutorial):
     results = read_results(tutorial / "results" / "mouse")
-    best = results.variants.drop_duplicates("CHROM").set_index("CHROM")
-    moved = results.effects.set_index(["ID", "TRAIT"])["PVIM"]
+    group, first = results.manifest["groups"]["all"], results.signals[:2]
     assert results.manifest["samples"]["analysed"] == 1197
-    assert list(best.index[:2]) == ["17", "1"] and 30e6 < best["POS"]["17"] < 40e6
-    assert [moved[best["ID"][chrom]].idxmax() for chrom in ("17", "1")] == ["CD8", "CD8"]
-    assert best["P_PVIM"]["17"] == 0.05
-    assert any("inflation" in warning for warning in results.manifest["warnings"])
-    assert best["ID"]["17"] in (tutorial / "strongest.ids").read_text().split()
+    assert group["mixed_model"] and 1.5 < group["inflation"] < 2.5 and not group["confounded"]
+    assert 10 <= len(results.signals) <= 14
+    assert (first["CHROM"] == "17").all() and first["POS"].between(33e6, 38e6).all()
+    p = results.effects.set_index(["ID", "TRAIT"])["P"]
+    assert [p[name].idxmin() for name in first["ID"]] == ["CD8", "CD8"]
+
+    chrom, start, end = (tutorial / "first.bed").read_text().split()
+    assert [chrom, int(start) + 1, int(end)] == [*first.loc[0, ["CHROM", "SET_START", "SET_END"]]]
+    later = pd.read_csv(tutorial / "results" / "later.replication.tsv", sep="\t")
+    assert (later["BETA"] > 0).all() and later["REPLICATED"].sum() >= len(results.signals) - 2
+
+
+def test_the_papers_analysis_runs_step_for_step(cli, tmp_path):
+    cli("simulate", "--design", 2, "--samples", 300, "--out", tmp_path / "sim")
+    (tmp_path / "sim.faces").rename(tmp_path / "meshes")
+    with open_bed(tmp_path / "sim.bed") as bed:
+        people, calls, ids = bed.iid, bed.read(dtype="int8").T, bed.sid
+    cells = {0: "0/0:1,0,0", 1: "0/1:0,1,0", 2: "1/1:0,0,1", -127: "0/1:0.3,0.4,0.3"}
+    lines = [
+        "##fileformat=VCFv4.2",
+        '##INFO=<ID=INFO,Number=1,Type=Float,Description="Imputation score">',
+        "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT".replace(" ", "\t")
+        + "\t"
+        + "\t".join(people),
+    ]
+    for row, name in enumerate(ids):
+        site = f"1 {100_000 * (row + 10)} {name} A G . PASS INFO={0.2 if row == 7 else 0.9} GT:GP"
+        lines.append("\t".join([*site.split(), *map(cells.get, calls[row].tolist())]))
+    (tmp_path / "imputed.vcf").write_text("\n".join(lines) + "\n")
+    sexes = pd.DataFrame({"IID": people, "sex": np.resize(["F", "M"], len(people))})
+    sexes.to_csv(tmp_path / "people.tsv", sep="\t", index=False)
+    (tmp_path / "known.txt").write_text(f"{ids[50]}\n")
+
+    shell("gzip imputed.vcf\n" + "".join(blocks("docs/paper.md", "sh")), tmp_path)
+    results = read_results(tmp_path / "paper")
+    variants = results.variants.set_index("ID")
+    assert len(results.manifest["groups"]) == 2 and len(results.manifest["traits"]) == 50
+    assert ids[7] not in variants.index and variants["SCREENED"][ids[50]].all()
+    assert results.manifest["uncertain_calls"] and variants["GENE"].notna().all()
 
 
 def test_the_python_examples_run(tutorial):
@@ -60,8 +77,8 @@ def test_the_python_examples_run(tutorial):
 
 def test_the_readme_shows_a_real_command_and_its_output(tutorial):
     [session] = blocks("README.md", "console")
-    command, shown = re.fullmatch(r"\$ (.*?[^\\])\n(.*)", session, re.S).groups()
-    printed = shell(command, tutorial).stdout
+    commands, shown = re.fullmatch(r"(.*^\$ [^\n]*\n)(.*)", session, re.S | re.M).groups()
+    printed = shell(re.sub(r"^\$ ", "", commands, flags=re.M), tutorial).stdout
     assert printed.splitlines()[0].split() == shown.splitlines()[0].split()
     # Near ties may change places on another CPU.
     assert re.search(r"rs\d+", shown)[0] in printed

@@ -100,7 +100,7 @@ def _confounding(group: GroupView) -> list[str]:
             f"{where and ' there'} counts as a finding."
         )
     mixed = "" if group.summary["mixed_model"] else "with --mixed-model on, or "
-    return [problem, f"Run again {mixed}with the population as a covariate (--covar)."]
+    return [problem, f"Run again {mixed}with the population as a covariate (--covar, or --pcs 10)."]
 
 
 def caution(settings: Record) -> str:

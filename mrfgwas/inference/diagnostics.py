@@ -53,7 +53,7 @@ def check_inflation(
         )
         return False
     if is_mixed:
-        advice = "The kinship captures too little of it: give the population with --covar, or add --pcs 10"
+        advice = "The kinship misses some of it: give the population with --covar, or add --pcs 10"
     else:
         advice = "Use --mixed-model on, or give the population with --covar"
     log.warning(

@@ -24,7 +24,8 @@ from mrfgwas.genotypes.ld import squared_correlations
 from mrfgwas.settings import Settings
 
 N_SAMPLES, N_VARIANTS = 1000, 20_000
-TOP, N_PAIRS = 15, 10
+TOP = 15
+N_PAIRS, PAIR_NONCENTRALITY = 10, 100  # in a cohort, which has as many traits as pairs
 
 # Each changes the default in one way. Other rounds keep trees x rounds, and so the cost.
 ALTERNATIVES: list[dict[str, Any]] = [
@@ -109,10 +110,15 @@ def compare_settings(dataset: Dataset, truth: Truth) -> Iterator[tuple[str, list
 
 
 def pure_pair_power(genome: cohorts.Genome, form: str, rng: np.random.Generator) -> float:
-    """The share listed as significant, of planted pairs whose variants have no effect alone."""
+    """The share listed as significant, of planted pairs whose variants have no effect alone.
+
+    The effects are at right angles. Otherwise each is noise to the others, and has less than its
+    stated noncentrality.
+    """
     planted, products = pure_pairs(genome, N_PAIRS, (form, form), rng)
-    traits = rng.normal(size=(N_SAMPLES, 10))
-    traits += sum(cohorts.effect(product, 100, 10, rng) for product in products)
+    directions = np.linalg.qr(rng.normal(size=(N_PAIRS, N_PAIRS))).Q
+    effects = np.column_stack([cohorts.standardised(product) for product in products]) @ directions
+    traits = rng.normal(size=effects.shape) + effects * np.sqrt(PAIR_NONCENTRALITY / N_SAMPLES)
     pairs = analyse(genome.dataset(traits, rng), Settings(pair_scan="all", trees=20)).pairs
     called = set(map(frozenset, pairs.query("SIGNIFICANT")[["first", "second"]].to_numpy()))
     return float(np.mean([frozenset(pair) in called for pair in planted]))
@@ -145,9 +151,14 @@ def main() -> None:
     parser.add_argument("--cohorts", type=int, default=100)
     parser.add_argument("--real-ld", action="store_true", help="plant on the mouse genotypes")
     parser.add_argument("--settings", action="store_true", help="compare forest settings")
+    parser.add_argument("--pairs", action="store_true", help="plant pairs with no effect alone")
     parser.add_argument("--seed", type=int, default=2, help="seed 1 served for tuning")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
+    if args.pairs:
+        with use_threads(1):
+            header = ["Product, with --pair-scan all", "Pairs planted", "Found"]
+            return print_table(header, pair_rows(args.cohorts, args.seed))
     compare = compare_settings if args.settings else compare_methods
     results = defaultdict(list)
     with use_threads(1):
@@ -159,10 +170,6 @@ def main() -> None:
         for name, values in results.items()
     )
     print_table(["", *map(str.capitalize, truth.proxies), "Noise variants", "CPU s"], rows)
-    if not (args.settings or args.real_ld):
-        with use_threads(1):
-            pairs = pair_rows(max(args.cohorts // N_PAIRS, 1), args.seed)
-            print_table(["Product, with --pair-scan all", "Pairs planted", "Found"], pairs)
 
 
 def _median_time(values: list[list[float]]) -> float | str:

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # `make bench BENCH=forest` runs one of them.
-BENCH ?= forest lasso pairs mixed qc imports pca study estimates
+BENCH ?= forest lasso pairs mixed qc imports pca study start estimates
 
 .PHONY: demo test lint bench docs
 

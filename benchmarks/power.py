@@ -158,7 +158,8 @@ def main() -> None:
     if args.pairs:
         with use_threads(1):
             header = ["Product, with --pair-scan all", "Pairs planted", "Found"]
-            return print_table(header, pair_rows(args.cohorts, args.seed))
+            print_table(header, pair_rows(args.cohorts, args.seed))
+        return
     compare = compare_settings if args.settings else compare_methods
     results = defaultdict(list)
     with use_threads(1):

@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any, Self
 
-from mrfgwas.analysis.costs import GroupCosts, Size
+from mrfgwas.analysis.costs import REPORT_SECONDS, START_SECONDS, GroupCosts, Size
 from mrfgwas.analysis.tasks import Permutation, TreeBatch, planned_ahead
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
 from mrfgwas.settings import GENOTYPE_OPTIONS, Settings
 
 # CPU seconds.
-_START = 2.5  # imports and kernels
-_REPORT = 3.0  # the plots of one group
 _READ_CALL = dict.fromkeys(GENOTYPE_OPTIONS, 5e-8) | {"bfile": 1e-9, "pfile": 3e-9, "bgen": 2e-8}
 _READ_BYTE = 1e-9  # of the files, for their fingerprints
 _READ_VARIANT = 3e-6
@@ -124,9 +122,9 @@ def estimate(work: Workload, settings: Settings, threads: int) -> Estimate:
         + _DISK_TRAIT * sum(work.group_sizes) * work.n_traits
     )
     return Estimate(
-        prepare_seconds=_START + reading + preparation,
+        prepare_seconds=START_SECONDS + reading + preparation,
         task_seconds=sum(seconds * count for seconds, count in tasks),
-        merge_seconds=_REPORT * len(groups) + _WRITE_VARIANT * n_rows,
+        merge_seconds=REPORT_SECONDS * len(groups) + _WRITE_VARIANT * n_rows,
         longest_task_seconds=max(seconds for seconds, _ in tasks),
         n_tasks=n_tasks,
         memory_mib=ceil((memory + results) / MIB),

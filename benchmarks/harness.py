@@ -28,7 +28,8 @@ def measure_command(command: Sequence[Any], env: dict[str, str] | None = None) -
     """Run a program under GNU time, whose peak memory is not mixed with that of this process."""
     finished = subprocess.run(
         ["/usr/bin/time", "-f", "%U %S %e %M", *map(str, command)],
-        env=os.environ | (env or {}),
+        # An installed package has its bytecode, so a checkout may keep its own.
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | (env or {}),
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,

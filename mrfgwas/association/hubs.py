@@ -65,7 +65,7 @@ def interact_with_hubs(linkage: Linkage, model: NullModel, hubs: Ints) -> Intera
         return Interactions(hubs[:0], p, PairTests.none())
     scorer = HubScorer(genotypes.take_variants(hubs), model, len(p) >= _ROUGH_FROM)
     weights, level = hub_weights(len(hubs)), guard_level(len(p))
-    promising_r2 = r2_at(level * weights, model.n_directions, model.dof)
+    promising_r2, below_one_r2 = r2_at([level * weights, weights], model.n_directions, model.dof)
 
     def scan_block(rows: slice) -> tuple[Ints, Ints, Floats]:
         numbers, r2 = np.arange(rows.start, rows.stop), scorer.r2(genotypes.take_variants(rows))
@@ -73,8 +73,8 @@ def interact_with_hubs(linkage: Linkage, model: NullModel, hubs: Ints) -> Intera
             r2[linkage.linked(hub, numbers), place] = 0
         # The weights fall, so a hub can be a variant's best only if it beats all earlier ones.
         promising = r2 > promising_r2
-        needed = promising | ((r2 > 0) & (r2 == np.maximum.accumulate(r2, axis=1)))
-        corrected = np.full(r2.shape, np.nan)
+        needed = promising | ((r2 > below_one_r2) & (r2 == np.maximum.accumulate(r2, axis=1)))
+        corrected = np.where(r2 > 0, 1.0, np.nan)
         corrected[needed] = model.p_value(r2[needed])
         corrected /= weights
         p[rows] = np.fmin.reduce(corrected, axis=1)

@@ -28,6 +28,8 @@ _MOST_FOR_FLAGS = 1e-3
 _BOTH_WAYS_BELOW = 1e-3  # the larger of two tests would make ordinary p-values too large
 _CLEAR_EFFECT = 20  # a chi-square that one sample cannot give
 _NOTHING_LEFT = 1e-6  # of a sum of squares of allele counts
+# With fewer samples, threads would mostly wait for Python's lock. A dense kinship adds work.
+_THREADED, _THREADED_DENSE = 10_000, 1000
 _FEWEST_DOF_SPARE = 6  # two main effects of two columns each, the product, and one for error
 
 
@@ -53,7 +55,9 @@ def pair_p_values(
         one, other = genotypes.take_variants(rows).calls()
         return PairModel(one, other, model).p_value()
 
-    return np.fromiter(thread_map(test, np.column_stack([first, second])), np.float64)
+    is_heavy = genotypes.n_samples >= (_THREADED_DENSE if model.spectrum.is_dense else _THREADED)
+    pairs = np.column_stack([first, second])
+    return np.fromiter((thread_map if is_heavy else map)(test, pairs), np.float64)
 
 
 class PairModel:

@@ -1,7 +1,7 @@
 """False calls on real, related genotypes: python -m benchmarks.related
 
 Every variant of the odd chromosomes has a small effect, so any call on another one is false.
- The forest is scaled down, since SIGNIFICANT hardly depends on it.
+The forest is scaled down, since SIGNIFICANT hardly depends on it.
 """
 
 import argparse

@@ -14,6 +14,7 @@ from mrfgwas.association.relatedness import MOST_EXACT_WORK
 from mrfgwas.forest.residuals import MOST_RESIDUALS
 from mrfgwas.genotypes import kinship
 from mrfgwas.genotypes.matrix import row_bytes
+from mrfgwas.lasso.features import MOST_HELD
 from mrfgwas.settings import Settings
 
 # CPU seconds.
@@ -163,13 +164,15 @@ class GroupCosts:
         )  # float32 products, and copies
         # Each running fit has its working set; all have residuals, which passes copy.
         fits = self.settings.cv_folds + 1
-        lasso = 4 * ((_ACTIVE + _NEWCOMERS) * min(threads, fits) + 16 * fits * self.n_traits)
+        held = min(_ACTIVE + _NEWCOMERS, MOST_HELD / self.n_samples)
+        lasso = 4 * (held * min(threads, fits) + 16 * fits * self.n_traits)
         # The forest has the calls twice more: with the missing ones filled in, and by sample.
         forest = self.n_in_forest / 4 * 2
         if self.settings.rounds > 1:  # float64 residuals in three forms, the old and the new
             forest += threads * 48 * max(_padded(self.n_traits), MOST_RESIDUALS / self.n_samples)
         # Each thread holds a kinship in a few forms; a large cohort has its profiles instead.
         fitting = 16 * threads * self.n_samples if self.is_dense else 5 * kinship.SEARCH_VARIANTS
+        fitting += min(self.n_variants, kinship.MOST_VARIANTS) / 4  # a copy of the calls it uses
         # Each thread of the pair scan has a tile's calls as bytes, in five forms.
         pairs = self.scans_pairs * 5 * threads * min(tile_side(self.n_samples), self.n_variants)
         stages = max(hubs, pairs, self.is_screened * lasso, forest, self.is_mixed * fitting)

@@ -21,6 +21,9 @@ from mrfgwas.genotypes.products import (
     multiply_roughly,
 )
 
+MOST_HELD = 2**26  # floats of one working set
+
+_BLOCK_FEATURES = 64
 _BLOCK_VALUES = 2**19  # floats in a block; a design as small as one is quicker held as floats
 _MANY_CALLS = 10**8  # with fewer, rough products would not repay their compilation
 _LEAST_VARIANCE_LEFT = 1e-6  # of a feature's own; float32 products cannot resolve less
@@ -58,6 +61,28 @@ class DesignMatrix:
     def times(self, matrix: Floats) -> Floats:
         """The product with `matrix` (n_samples, n_columns): for a block, as it is held whole."""
         return self.source.times(self.rows, self.samples, matrix)
+
+
+class WorkingSet:
+    """A few features as floats, in blocks. Beyond `MOST_HELD`, a block is expanded at each use."""
+
+    def __init__(self, design: DesignMatrix) -> None:
+        self.blocks = spans(design.n_features, _BLOCK_FEATURES)
+        n_held = MOST_HELD // (len(design.samples) * _BLOCK_FEATURES) * _BLOCK_FEATURES
+        self._design, self._held = design, design.take(slice(n_held)).dense()
+
+    def __getitem__(self, block: slice) -> Floats:
+        is_held = block.start < len(self._held)
+        return self._held[block] if is_held else self._design.take(block).dense()
+
+    def predict(self, coefficients: Floats) -> Floats:
+        """(n_samples, n_traits)"""
+        n_held = len(self._held)
+        total = self._held.T @ coefficients[:n_held]
+        for block in self.blocks:
+            if block.start >= n_held and coefficients[block].any():
+                total += self[block].T @ coefficients[block]
+        return total
 
 
 def standardise(features: PackedGenotypes | Floats, basis: Floats) -> DesignMatrix:

@@ -5,9 +5,7 @@
 A feature's *pull* is the norm of its covariance with the residual. At the optimum it equals the
 penalty in active features and is no larger in the rest.
 
-Coordinate descent for the multi-response LASSO on a dense working set.
-
-Plain descent reads the whole residual twice for each feature. Here a block of features gets its
+Plain coordinate descent reads the whole residual twice for each feature. Here a block gets its
 gradients from one matrix product, is swept through its own small Gram matrix, and updates the
 residual by a second product. The steps are the same, at the speed of BLAS. Neighbours in linkage
 disequilibrium mostly share a block, where further sweeps cost little.
@@ -20,8 +18,7 @@ import numpy as np
 
 from mrfgwas.compute.arrays import Floats, Ints
 from mrfgwas.compute.jit import fast_kernel
-from mrfgwas.compute.parallel import spans
-from mrfgwas.lasso.features import DesignMatrix, product_norms
+from mrfgwas.lasso.features import DesignMatrix, WorkingSet, product_norms
 
 TOLERANCE = 1e-4  # on pulls, relative to the penalty; the objective's error is near its square
 MARGIN = 0.05  # pools reach this share below the penalty, since a fit moves the pulls
@@ -33,7 +30,6 @@ _SHARPENED = 32  # one pull in this many
 
 MAX_EPOCHS = 2000
 
-_BLOCK_FEATURES = 64
 _MAX_SWEEPS = 8
 _ANDERSON_STEPS = 5
 _ROUNDING = 1e-6  # float32 can resolve no smaller share of the largest possible gradient
@@ -107,7 +103,7 @@ def fit_lasso(
             model, residual, _, settled = fit_lasso(*inner)
             model, working = model.outside(pool), pool
         else:
-            coefficients, features = model.on(working), design.take(working).dense()
+            coefficients, features = model.on(working), WorkingSet(design.take(working))
             threshold = penalty * len(traits)
             residual, settled = descend(features, traits, coefficients, threshold, tolerance)
             active = coefficients.any(axis=1)
@@ -145,24 +141,22 @@ def _working_set(active: Ints, pulls: Floats, penalty: float) -> Ints:
 
 
 def descend(
-    features: Floats, traits: Floats, coefficients: Floats, threshold: float, tolerance: float
+    features: WorkingSet, traits: Floats, coefficients: Floats, threshold: float, tolerance: float
 ) -> tuple[Floats, bool]:
     """Minimise |traits - features.T B|^2 / 2 + threshold x (sum of B's row norms), in place.
 
     Returns the residual, and whether an epoch passed in which no feature's gradient was further
     than `tolerance * threshold` from optimal. Arrays are float32; features have variance near 1.
     """
-    residual: Floats = traits - features.T @ coefficients
-    blocks = [
-        (features[rows], features[rows] @ features[rows].T, coefficients[rows])
-        for rows in spans(len(features), _BLOCK_FEATURES)
-    ]
+    residual: Floats = traits - features.predict(coefficients)
+    grams = [block @ block.T for block in (features[rows] for rows in features.blocks)]
     largest_gradient = np.sqrt(len(traits)) * np.linalg.norm(traits)
     allowed = max(tolerance * threshold, _ROUNDING * float(largest_gradient))
     history, target = [coefficients.copy()], np.empty(traits.shape[1], dtype=np.float32)
     for _ in range(MAX_EPOCHS):
         worst = 0.0
-        for block, gram, weights in blocks:
+        for rows, gram in zip(features.blocks, grams, strict=True):
+            block, weights = features[rows], coefficients[rows]
             steps = np.zeros(weights.shape[::-1], dtype=np.float32)
             violation = _sweep(gram, block @ residual, weights, steps, target, threshold, allowed)
             if violation:
@@ -178,7 +172,7 @@ def descend(
 
 
 def _extrapolate(
-    features: Floats,
+    features: WorkingSet,
     history: list[Floats],
     coefficients: Floats,
     residual: Floats,
@@ -193,7 +187,7 @@ def _extrapolate(
     mix = (mix / mix.sum()).astype(np.float32)
     jump = (mix @ (iterates[1:] - iterates[-1])).reshape(coefficients.shape)
     jump[~coefficients.any(axis=1)] = 0
-    moved = features.T @ jump
+    moved = features.predict(jump)
     # Near the optimum the objective changes by less than its own rounding, so take differences.
     before = coefficients.astype(np.float64)
     growth = np.linalg.norm(before + jump, axis=1) - np.linalg.norm(before, axis=1)

@@ -1,7 +1,5 @@
 """Cross-validation of the LASSO's penalty. All folds advance together, and so share each pass.
 
-The LASSO's fits at falling penalties in one set of training samples.
-
 A pass over all features is the dear step, so each fit sees only a *pool*: the features whose pull
 at the last pass was within reach of the penalty. The next pass checks the latest fit. If it finds a
 feature that the pool should have held, the steps since the last pass are taken again with it.
@@ -16,7 +14,7 @@ import numpy as np
 from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.compute.parallel import thread_map
 from mrfgwas.compute.progress import track
-from mrfgwas.lasso.features import DesignMatrix, product_norms
+from mrfgwas.lasso.features import DesignMatrix, WorkingSet, product_norms
 from mrfgwas.lasso.fit import MARGIN, Fit, Model, fit_lasso, reachable, sharpen_pulls, violators
 
 PENALTY_RATIO = 0.95  # from one step to the next
@@ -50,6 +48,8 @@ class Step(NamedTuple):
 
 
 class Trail:
+    """The fits at falling penalties in one set of training samples."""
+
     def __init__(
         self, design: DesignMatrix, traits: Floats, held_out: Flags, norms: Floats
     ) -> None:
@@ -131,8 +131,8 @@ class Trail:
     def _held_out_errors(self, model: Model) -> Floats:
         errors = self._traits[self._test]
         if len(errors) and len(model.rows):
-            features = self._design.take(model.rows).take_samples(self._test).dense()
-            errors -= features.T @ model.coefficients
+            features = WorkingSet(self._design.take(model.rows).take_samples(self._test))
+            errors -= features.predict(model.coefficients)
         return np.mean(errors**2, axis=1)
 
 

@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import astuple
 from typing import NamedTuple
 
@@ -125,6 +126,23 @@ def test_the_screen_is_the_cross_validation_of_scikit_learn(
     np.testing.assert_array_equal(screen.kept, np.flatnonzero(norms))
     assert screen.n_active == len(screen.kept)
     assert screen.converged
+
+
+@pytest.mark.parametrize("n_held", [0, 64])
+def test_a_working_set_too_large_to_hold_gives_the_same_fit_in_less_memory(n_held, monkeypatch):
+    cohort = simulate(n_variants=1000, n_samples=4000)
+    design, traits = standardise(cohort.genotypes, cohort.basis), cohort.dense()[1].astype("f4")
+    held = fit_lasso(design, traits, 0.01).model
+    monkeypatch.setattr(lasso_features, "MOST_HELD", n_held * 4000)
+
+    tracemalloc.start()
+    expanded = fit_lasso(design, traits, 0.01).model
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    assert len(held.rows) > 900
+    np.testing.assert_allclose(expanded.on(design.rows), held.on(design.rows), atol=1e-5)
+    assert peak < 4 * 4000 * len(held.rows) / 2
 
 
 def test_stopping_early_misses_no_better_penalty():

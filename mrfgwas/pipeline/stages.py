@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mrfgwas.execution.budget import Budget
-from mrfgwas.execution.estimate import check_workload, estimate
+from mrfgwas.execution.estimate import Estimate, check_workload, estimate
 from mrfgwas.formats.claim import Claim, claimed
 from mrfgwas.formats.config import with_absolute_paths
 from mrfgwas.formats.text.tsv import write_tsv
@@ -73,15 +73,13 @@ def dry_run(settings: Settings) -> pd.DataFrame:
     """Check the inputs and estimate the cost. Nothing is written."""
     with within_budget(settings) as budget:
         inputs = check_inputs(settings)
-    cost = inputs.estimate(budget.threads)
+    cost, mixed = _estimates(inputs, budget)
     log.info("The inputs are in order. If every variant passes QC, the run takes %s", cost)
     if cost.memory_mib > budget.memory_mib:
         log.warning(
             f"That is more than the {budget.memory_mib:,} MiB here ({budget.memory_origin})"
         )
-    mixed = estimate(inputs.workload.with_mixed_model(settings), settings, budget.threads)
-    if settings.mixed_model == "auto":
-        log.info("If the samples need a mixed model, it takes %s", mixed)
+    _log_if_undecided(mixed, settings)
     figures = {
         "samples": len(inputs.cohort.sample_index),
         "groups": len(inputs.cohort.groups),
@@ -98,6 +96,17 @@ def dry_run(settings: Settings) -> pd.DataFrame:
     return pd.DataFrame(figures.items(), columns=["QUANTITY", "VALUE"])
 
 
+def _estimates(inputs: Inputs, budget: Budget) -> tuple[Estimate, Estimate]:
+    """As far as is known, and if `auto` should choose a mixed model."""
+    mixed = inputs.workload.with_mixed_model(inputs.settings)
+    return inputs.estimate(budget.threads), estimate(mixed, inputs.settings, budget.threads)
+
+
+def _log_if_undecided(mixed: Estimate, settings: Settings) -> None:
+    if settings.mixed_model == "auto":
+        log.info("If the samples need a mixed model, it takes %s", mixed)
+
+
 @contextmanager
 def _claimed(prefix: Path, command: str = "run") -> Iterator[Claim]:
     with claimed(prefix, command, outputs.RUN_SUFFIXES) as claim:
@@ -108,8 +117,10 @@ def _claimed(prefix: Path, command: str = "run") -> Iterator[Claim]:
 def _prepare(inputs: Inputs, budget: Budget, journal: Journal) -> Plan:
     settings, store = inputs.settings, work_store(inputs.settings.out)
     watch = watch_memory(inputs.workload, settings, budget)
-    if (cost := inputs.estimate(budget.threads)).seconds >= _LONG_SECONDS:
+    cost, mixed = _estimates(inputs, budget)
+    if mixed.seconds >= _LONG_SECONDS:
         log.info("If every variant passes QC, the whole run takes %s", cost)
+        _log_if_undecided(mixed, settings)
     cohort = filter_samples(inputs, store, journal)
     quality = filter_variants(inputs, cohort, store, journal, watch)
 

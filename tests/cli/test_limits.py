@@ -94,7 +94,9 @@ def test_a_long_run_logs_its_estimate_before_qc(run, monkeypatch):
         raise OSError("stopped")
 
     monkeypatch.setattr("mrfgwas.pipeline.stages.filter_samples", stop)
-    assert re.search(r"run takes about \d+ (minutes|hours)", run("--permutations", 10**5, code=1))
+    stderr = run("--permutations", 10**5, code=1)
+    assert re.search(r"run takes about \d+ (minutes|hours)", stderr)
+    assert "If the samples need a mixed model, it takes" in stderr
 
 
 @pytest.mark.parametrize("command", ["run", "qc"])

@@ -15,8 +15,9 @@ from typing import Any
 
 from benchmarks.harness import print_table
 from benchmarks.study import GROUP_SIZES, N_VARIANTS, run, write_cohort
+from mrfgwas.analysis.costs import format_duration
 from mrfgwas.execution.budget import MIB
-from mrfgwas.execution.estimate import Workload, estimate, format_duration
+from mrfgwas.execution.estimate import Workload, estimate
 from mrfgwas.formats.config import resolve_settings
 from mrfgwas.pipeline.inputs import check_inputs
 from mrfgwas.settings import Settings

@@ -62,6 +62,13 @@ class Size(NamedTuple):
         return cls(n_samples, n_variants, n_traits, n_covariates, prepared.background.is_mixed)
 
 
+def format_duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
+
+
 def _padded(n_columns: int) -> int:
     return ceil(n_columns / _PANEL) * _PANEL
 
@@ -172,7 +179,7 @@ class GroupCosts:
             forest += threads * 48 * max(_padded(self.n_traits), MOST_RESIDUALS / self.n_samples)
         # Each thread holds a kinship in a few forms; a large cohort has its profiles instead.
         fitting = 16 * threads * self.n_samples if self.is_dense else 5 * kinship.SEARCH_VARIANTS
-        fitting += min(self.n_variants, kinship.MOST_VARIANTS) / 4  # a copy of the calls it uses
+        fitting += min(self.n_variants, kinship.MOST_VARIANTS) // 4  # a copy of the calls it uses
         # Each thread of the pair scan has a tile's calls as bytes, in five forms.
         pairs = self.scans_pairs * 5 * threads * min(tile_side(self.n_samples), self.n_variants)
         stages = max(hubs, pairs, self.is_screened * lasso, forest, self.is_mixed * fitting)

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mrfgwas.analysis.costs import GroupCosts, Size
+from mrfgwas.analysis.costs import GroupCosts, Size, format_duration
 from mrfgwas.analysis.steps import SCAN_SETTINGS, Prepared
 from mrfgwas.analysis.trees import FOREST_SETTINGS, GroupForest, forest_rows, null_importance
 from mrfgwas.association.hubs import hub_weights
@@ -167,15 +167,10 @@ class PairBatch(Task):
         prepared, n_pairs = bench.prepared, count_pairs(bench.size.n_variants)
         if not tasks:
             if prepared.settings.pair_scan == "auto" and n_pairs:
-                minutes = GroupCosts(bench.size, prepared.settings).pair_seconds / 60
-                cost = (
-                    f"{minutes:.2g} CPU minutes"
-                    if minutes < 90
-                    else f"{minutes / 60:,.1f} CPU hours"
-                )
+                seconds = GroupCosts(bench.size, prepared.settings).pair_seconds
                 log.info(
                     f"Not all {n_pairs:,} pairs of variants are tested, since that would take "
-                    f"about {cost}. --pair-scan all tests them"
+                    f"about {format_duration(seconds)} on one core. --pair-scan all tests them"
                 )
             return None
         if not has_room_for_pairs(bench.pair_model):

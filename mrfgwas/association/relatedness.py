@@ -60,7 +60,8 @@ def model_relatedness(
     structure = Structure.probe(genotypes, contig, usable, traits.basis)
     is_wanted, reason = _decide(genome, usable, plain, structure.excess, mode)
     if not is_wanted:
-        log.info("No mixed model: %s", reason)
+        if mode == "auto":
+            log.info("No mixed model: %s", reason)
         return Relatedness(plain, reason, by_sex, structure.misfit(plain.model()), None)
 
     log.info("Fitting a mixed model: %s", reason)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any, Self
 
-from mrfgwas.analysis.costs import REPORT_SECONDS, START_SECONDS, GroupCosts, Size
+from mrfgwas.analysis.costs import REPORT_SECONDS, START_SECONDS, GroupCosts, Size, format_duration
 from mrfgwas.analysis.tasks import Permutation, TreeBatch, planned_ahead
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import MIB, Budget
@@ -181,13 +181,6 @@ def _task_seconds(size: Size, costs: GroupCosts, settings: Settings) -> list[tup
     }
     tasks = planned_ahead(size, listed)
     return [(task.cpu_seconds(costs), counts.get(type(task), 1)) for task in tasks]
-
-
-def format_duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{max(seconds, 2):.0f} seconds"
 
 
 def _reading_seconds(work: Workload, settings: Settings, speed: float) -> float:

@@ -15,11 +15,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from mrfgwas.analysis.costs import GroupCosts
+from mrfgwas.analysis.costs import GroupCosts, format_duration
 from mrfgwas.errors import InputError
 from mrfgwas.execution import dask_cluster, slurm
 from mrfgwas.execution.budget import resolve_budget
-from mrfgwas.execution.estimate import Estimate, check_memory, estimate, format_duration
+from mrfgwas.execution.estimate import Estimate, check_memory, estimate
 from mrfgwas.execution.shares import as_ranges, deal
 from mrfgwas.execution.store import build, make_key
 from mrfgwas.formats.atomic import with_suffix

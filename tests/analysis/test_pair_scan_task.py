@@ -147,7 +147,7 @@ def test_auto_scans_a_cross_but_not_a_genome_and_says_what_that_would_cost(
     monkeypatch.setattr("mrfgwas.analysis.costs.GroupCosts.pair_seconds", 36_000)
     with caplog.at_level(logging.INFO):
         assert not analyse(planted[0], Settings(**SMALL)).summary["pairs_scanned"]
-    assert "about 10.0 CPU hours. --pair-scan all" in caplog.text
+    assert "about 10 hours on one core. --pair-scan all" in caplog.text
 
 
 @pytest.mark.usefixtures("no_figures")

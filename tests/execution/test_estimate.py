@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import pytest
 
+from mrfgwas.analysis.costs import format_duration
 from mrfgwas.errors import InputError
 from mrfgwas.execution.budget import Budget
-from mrfgwas.execution.estimate import Workload, check_workload, estimate, format_duration
+from mrfgwas.execution.estimate import Workload, check_workload, estimate
 from mrfgwas.pipeline.resources import watch_memory
 from mrfgwas.settings import Settings
 

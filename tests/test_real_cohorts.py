@@ -78,17 +78,15 @@ def test_erecta_leads_the_magic_lines_as_one_signal_and_no_pair(run):
 
 
 def test_gough_has_few_signals_whether_pruned_or_not(run):
-    pruned, unpruned = (
+    # Without pruning the correction is for 65 times as many tests; `strict` matches its threshold.
+    pruned, strict, unpruned = (
         run("gough/g", "pheno.tsv", "--trees", 20, *flags, covariates="sex").signals
-        for flags in ([], ["--no-prune"])
+        for flags in ([], ["--alpha", 0.05 / 65], ["--no-prune"])
     )
     for signals in (pruned, unpruned):
         assert len(signals) <= 12
         assert near(signals, ("10", 120), 10).any()
-    # Without pruning the correction is for 65 times as many tests, which the weakest ones fail.
-    strong = pruned[pruned["P_FWER"] * 65 < 0.05]
-    assert len(strong) >= 4 and not Counter(strong["CHROM"]) - Counter(unpruned["CHROM"])
-    assert not Counter(unpruned["CHROM"]) - Counter(pruned["CHROM"])
+    assert Counter(strict["CHROM"]) == Counter(unpruned["CHROM"]) <= Counter(pruned["CHROM"])
     assert near(unpruned.nlargest(2, "PVIM"), ("10", 120), 10).any()
 
 

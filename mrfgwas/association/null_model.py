@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from mrfgwas.association.codings import coded
 from mrfgwas.association.f_test import p_value
 from mrfgwas.association.saddlepoint import credited_share, guarded_r2
-from mrfgwas.association.variance import row_weights
+from mrfgwas.association.variance import row_weights, tied_at_zero
 from mrfgwas.compute.arrays import Flags, Floats, Ints
 from mrfgwas.genotypes.kinship import Spectrum
 from mrfgwas.traits.adjust import extend_basis, regress_out
@@ -208,6 +208,8 @@ class NullModel:
         squares = (np.sqrt(self.weights) * self.rows @ self._whitening) ** 2 * self.dof
         shares = self.weights / self.weights.mean(axis=0)
         observed = (shares * squares).sum(axis=1) / shares.sum(axis=1)
+        if (tied := tied_at_zero(self.spectrum.values)).any():
+            observed[tied] = observed[tied].mean()
         n_traits = shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
         shrunk = (_PRIOR_TRAITS + n_traits * observed) / (_PRIOR_TRAITS + n_traits)
         return self.weights * shrunk[:, None]

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrfgwas.compute.arrays import Floats
+from mrfgwas.compute.arrays import Flags, Floats
 from mrfgwas.compute.parallel import thread_map
+from mrfgwas.compute.seeds import random_stream
 
 _HIGHEST = 0.99  # a heritability of 1 would give infinite weight to the difference of twins
 _GRID = np.linspace(0, _HIGHEST, 199)
 _MOST_UPDATES = 60
 _SETTLED = 1e-3  # gain in log likelihood
 _FOLDS = 5
+_AS_ZERO = 1e-4  # an eigenvalue within rounding error of 0; their mean is 1
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,14 @@ def row_weights(eigenvalues: Floats, heritability: Floats) -> Floats:
     return 1 / (eigenvalues[:, None] * heritability + 1 - heritability)
 
 
+def tied_at_zero(eigenvalues: Floats) -> Flags:
+    """The rows that must count only together, or the p-values would differ between CPUs.
+
+    With fewer variants than samples, many eigenvalues are 0, and rounding picks their eigenvectors.
+    """
+    return eigenvalues < _AS_ZERO
+
+
 def heritabilities(rows: Floats, eigenvalues: Floats) -> Floats:
     """Of each column alone."""
     return _GRID[_profiles(rows, eigenvalues).argmax(axis=1)]
@@ -50,6 +60,7 @@ def fit_directions(rows: Floats, eigenvalues: Floats) -> Directions:
     """
     if rows.shape[1] == 1:
         return Directions(np.ones((1, 1)), heritabilities(rows, eigenvalues))
+    rows = _without_arbitrary_basis(rows, tied_at_zero(eigenvalues))
     fold = np.argsort(np.argsort(-eigenvalues, kind="stable")) % _FOLDS
     training = [fold != number for number in range(_FOLDS + 1)]  # the last holds every row
     *folds, whole = thread_map(lambda used: maximise(rows[used], eigenvalues[used]), training)
@@ -78,6 +89,18 @@ def maximise(
         step = _diagonalise(genetic, _update(1 - h, pulls.T @ pulls, weights.sum(axis=0)))
         fit = Directions(fit.loadings @ step.loadings, step.heritability)
     return fit
+
+
+def _without_arbitrary_basis(rows: Floats, tied: Flags) -> Floats:
+    """Replace the tied rows by seeded ones that have the same cross products."""
+    if not tied.any():
+        return rows
+    root = np.linalg.qr(rows[tied], mode="r")
+    root[np.diag(root) < 0] *= -1
+    noise = random_stream(0, "tied rows").standard_normal((tied.sum(), len(root)))
+    rows = rows.copy()
+    rows[tied] = np.linalg.qr(noise).Q @ root
+    return rows
 
 
 def _update(variances: Floats, seen: Floats, expected: Floats) -> Floats:

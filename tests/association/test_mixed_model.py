@@ -131,6 +131,18 @@ def test_the_statistic_is_that_of_generalised_least_squares(sibs, rng, monkeypat
     assert model.test(tested - tested.mean(axis=0)).r2 == pytest.approx(expected, rel=1e-3)
 
 
+def test_with_fewer_variants_than_samples_the_order_of_samples_changes_nothing(sibships, rng):
+    """Another order, like another CPU, picks other eigenvectors for the eigenvalues of 0."""
+    sibs = sibships(30, 6, 60, rng)
+    traits, found = sibs.traits([0.7, 0.4, 0.1]), []
+    for order in (np.arange(180), rng.permutation(180)):
+        genome = replace(sibs.genome, genotypes=sibs.genome.genotypes.take_samples(order))
+        found.append(
+            associate(genome.genotypes, genome.contig, fit(genome, traits[order]).background)
+        )
+    assert found[0].r2 == pytest.approx(found[1].r2, rel=1e-3)
+
+
 def test_variants_that_matter_get_exact_variances_and_the_rest_close_ones(sibs):
     genome, traits = sibs.genome, sibs.traits([0.7, 0.3]) + 0.6 * sibs.calls[5][:, None]
     background = fit(genome, traits).background

@@ -95,7 +95,7 @@ def _without_arbitrary_basis(rows: Floats, tied: Flags) -> Floats:
     """Replace the tied rows by seeded ones that have the same cross products."""
     if not tied.any():
         return rows
-    root = np.linalg.qr(rows[tied], mode="r")
+    root = np.linalg.qr(rows[tied]).R
     root[np.diag(root) < 0] *= -1
     noise = random_stream(0, "tied rows").standard_normal((tied.sum(), len(root)))
     rows = rows.copy()

@@ -72,7 +72,7 @@ def related_null(mice: cohorts.Genome, n_tests: int, n_traits: int, mode: str, r
     return null_p(genome, fitted(genome, traits, rng, mode), rows, rng)
 
 
-def planted_p(sizes: list[int], rng: Rng) -> Floats:
+def planted_p(sizes: list[int], rng: Rng, mode: str = "auto") -> Floats:
     """P_REPLICATION and P_JOINT of a run's signals, for each size: (sizes, signals, 2)."""
     whole = cohorts.independent_genome(N_DISCOVERY + max(sizes), 60, rng)
     n_samples = whole.genotypes.n_samples
@@ -87,12 +87,12 @@ def planted_p(sizes: list[int], rng: Rng) -> Floats:
         return whole._replace(genotypes=whole.genotypes.take_samples(samples)), traits[samples]
 
     first, values = part(np.arange(N_DISCOVERY))
-    signals = analyse(first.dataset(values, rng), Settings(**_NO_FOREST)).signals
+    signals = analyse(first.dataset(values, rng), Settings(mixed_model=mode, **_NO_FOREST)).signals
     effects = [np.array(json.loads(text)) for text in signals.table["DIRECTION"]]
     found = np.empty((len(sizes), len(effects), 2))
     for of_size, size in zip(found, sizes, strict=True):
         second, values = part(N_DISCOVERY + np.arange(size))
-        background = fitted(second, values, rng)
+        background = fitted(second, values, rng, mode)
         leads = [lead_at(second, lead.row, lead.model) for lead in signals.leads]
         for place, (lead, effect) in enumerate(zip(leads, effects, strict=True)):
             others = leads[:place] + leads[place + 1 :]

@@ -60,6 +60,15 @@ def tutorial_script(tool):
     return "".join(blocks("docs/tutorial.md", "sh"))
 
 
+@pytest.fixture(scope="session")
+def from_wheel(tmp_path_factory):
+    """A new environment with the package."""
+    from tests.installing import build_wheel, install
+
+    folder = tmp_path_factory.mktemp("wheel")
+    return install(build_wheel(folder), folder)
+
+
 @pytest.fixture
 def cli(capfd):
     """Run a command in this process, which saves the imports, and check its exit code."""

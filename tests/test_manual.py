@@ -16,10 +16,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture(scope="module")
-def tutorial(tutorial_script, tmp_path_factory):
-    """The folder in which the tutorial has been followed."""
+def tutorial(tutorial_script, from_wheel, tmp_path_factory):
+    """The folder in which the tutorial has been followed, with the installed package."""
     folder = tmp_path_factory.mktemp("tutorial")
-    shell(tutorial_script, folder)
+    shell(tutorial_script, folder, from_wheel / "bin")
     return folder
 
 

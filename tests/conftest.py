@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 # Set before numpy loads. Idle BLAS threads spin, which slows tests that run side by side.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(700, 10, 100)  # as the command does: full collections are slow
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -22,6 +24,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker waits for another at the end."""
+    longest = {"test_portability", "test_real_cohorts", "test_manual", "test_calibration"}
+    items.sort(key=lambda item: item.path.stem not in longest)
 
 
 def _lacking(reason):

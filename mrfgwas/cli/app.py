@@ -5,8 +5,8 @@ import os
 import resource
 import sys
 import traceback
-from collections.abc import Sequence
-from functools import wraps
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
 from typing import Annotated, Any
 
 import typer
@@ -94,7 +94,8 @@ def _system_failure(error: Exception) -> str | None:
     )
 
 
-def _build_app() -> typer.Typer:
+@cache
+def _build_app() -> Callable[..., None]:
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -104,7 +105,7 @@ def _build_app() -> typer.Typer:
     for panel, commands in _COMMANDS.items():
         for command in commands:
             app.command(rich_help_panel=panel)(_quiet_on_closed_pipe(command))
-    return app
+    return typer.main.get_command(app)
 
 
 def _print_version(asked: bool) -> None:

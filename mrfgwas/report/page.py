@@ -1,11 +1,12 @@
 """The report: one HTML file that needs nothing else."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from mrfgwas.formats.contigs import contig_sort_key
 from mrfgwas.formats.shape_model import ShapeModel
@@ -28,6 +29,24 @@ def render_page(
 
     With a `folder`, the page's figures are also saved there as PNG and PDF.
     """
+    manifest, groups = results.manifest, group_views(results)
+    figures = {group.name: embedded_figures(group, models.get(group.name)) for group in groups}
+    if folder is not None:
+        from mrfgwas.report.files import save_drawings  # only now, since it needs matplotlib
+
+        save_drawings(figures, folder)
+    return _template().render(
+        title=title,
+        manifest=manifest,
+        verdict=prose.verdict_sentences(manifest, groups),
+        caution=prose.caution(manifest["settings"]),
+        methods=methods(manifest, groups),
+        groups=[_section(group, figures[group.name]) for group in groups],
+    )
+
+
+@cache
+def _template() -> Template:
     templates = Environment(
         loader=PackageLoader("mrfgwas.report"),
         autoescape=True,
@@ -36,20 +55,7 @@ def render_page(
         lstrip_blocks=True,
     )
     templates.filters |= {"number": _number, "svg": as_svg}
-    manifest, groups = results.manifest, group_views(results)
-    figures = {group.name: embedded_figures(group, models.get(group.name)) for group in groups}
-    if folder is not None:
-        from mrfgwas.report.files import save_drawings  # only now, since it needs matplotlib
-
-        save_drawings(figures, folder)
-    return templates.get_template("report.html").render(
-        title=title,
-        manifest=manifest,
-        verdict=prose.verdict_sentences(manifest, groups),
-        caution=prose.caution(manifest["settings"]),
-        methods=methods(manifest, groups),
-        groups=[_section(group, figures[group.name]) for group in groups],
-    )
+    return templates.get_template("report.html")
 
 
 def _section(group: GroupView, figures: Mapping[str, Drawing]) -> dict[str, Any]:

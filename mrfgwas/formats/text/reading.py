@@ -70,10 +70,6 @@ def read_blocks(path: Path) -> Iterator[bytes]:
             ) from None
 
 
-def decode_lines(blocks: Iterable[bytes], source: str, encoding: str | None) -> Iterator[str]:
-    return lines_of(decode_blocks(blocks, source, encoding))
-
-
 def lines_of(pieces: Iterable[str]) -> Iterator[str]:
     for text in pieces:
         yield from text.removesuffix("\n").split("\n")

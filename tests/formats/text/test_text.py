@@ -8,7 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrfgwas.errors import InputError
-from mrfgwas.formats.text.reading import MAX_LINE_LENGTH, decode_lines, read_lines, read_text
+from mrfgwas.formats.text.reading import (
+    MAX_LINE_LENGTH,
+    decode_blocks,
+    lines_of,
+    read_lines,
+    read_text,
+)
 
 PACKERS = [gzip.compress, bz2.compress, lzma.compress, zstandard.compress]
 LINE = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\n\ufeff"), min_size=1)
@@ -23,7 +29,7 @@ LINE = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\n\ufeff"), 
 def test_lines_do_not_depend_on_encoding_endings_or_blocks(lines, encoding, ending, block):
     content = ending.join(lines).encode(encoding)
     blocks = [content[start : start + block] for start in range(0, len(content), block)]
-    assert list(decode_lines(blocks, "file", None)) == lines
+    assert list(lines_of(decode_blocks(blocks, "file", None))) == lines
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])

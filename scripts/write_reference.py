@@ -6,7 +6,7 @@ from itertools import groupby
 from pathlib import Path
 
 import tomli_w
-from jinja2 import Template
+from jinja2 import Environment
 
 from mrfgwas.cli.options import Option, describe_options
 from mrfgwas.results import columns
@@ -63,16 +63,21 @@ def reference_files() -> dict[Path, str]:
 
 
 def _outputs() -> str:
-    template = Template(
-        Path(__file__).with_name("outputs.md.j2").read_text("utf-8"), trim_blocks=True
-    )
+    by_meaning: dict[tuple[str, str], list[columns.Column]] = {}
+    for table in columns.ALL:
+        for column in table.columns if table.name != "selected" else ():
+            by_meaning.setdefault((column.name, column.meaning), []).append(column)
+    shared = [uses[0] for uses in by_meaning.values() if len(uses) > 1]
+    templates = Environment(trim_blocks=True)
+    templates.tests["own"] = lambda column: len(by_meaning[column.name, column.meaning]) == 1
+    template = templates.from_string(Path(__file__).with_name("outputs.md.j2").read_text("utf-8"))
     kinds = {
         columns.TEXT: "text",
         columns.WHOLE: "whole",
         columns.REAL: "real",
         columns.FLAG: "flag",
     }
-    return template.render(tables=columns.ALL, kinds=kinds)
+    return template.render(tables=columns.ALL, shared=shared, kinds=kinds)
 
 
 def _tables(options: list[Option]) -> Iterator[str]:

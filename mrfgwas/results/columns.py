@@ -47,7 +47,7 @@ _A1_FREQ = Column("A1_FREQ", REAL, "The frequency of A1")
 _GROUP = Column("GROUP", TEXT, "The value of `--group`, or `all`")
 _REF = Column("REF", TEXT, "The reference allele, where the input says which it is")
 _GENE = Column("GENE", TEXT, "The [nearest gene](genes.md), with `--genes`")
-_GENE_DIST = Column("GENE_DIST", WHOLE, "Its distance in bases; 0 within it")
+_GENE_DIST = Column("GENE_DIST", WHOLE, "Bases to `GENE`; 0 within it")
 _SIGNAL = Column("SIGNAL", WHOLE, "The signal's number, which is unique in the run")
 
 SIGNALS = Table(
@@ -120,7 +120,7 @@ VARIANTS = Table(
             "The classical additive test, which takes samples as unrelated and traits as normal",
         ),
         _GENE,
-        Column("GENE_ID", TEXT, "Its ID"),
+        Column("GENE_ID", TEXT, "The ID of `GENE`"),
         _GENE_DIST,
         Column(
             "P_NONADDITIVE", REAL, "The best of a dominant, a heterozygous and a recessive test"
